@@ -42,12 +42,3 @@ func (s *Signer) Combine(partials []Partial) []Combined {
 	}
 	return results
 }
-
-// VerifyShare reports whether share is an operator's share of a validator's signature on a signing root.
-func (s *Signer) VerifyShare(operator, validator int, root phase0.Root, share *Share) bool {
-	if !s.knows(validator) {
-		return false
-	}
-	keys := s.config.Validators[validator].Shares
-	return operator >= 0 && operator < len(keys) && keys[operator].VerifyShare(s.digests.get(root), share)
-}

@@ -2,7 +2,6 @@ package signer
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -21,18 +20,17 @@ import (
 )
 
 const (
-	remoteConcurrency    = 32
-	defaultRemoteTimeout = 4 * time.Second
-	maxSignatureReply    = 4 << 10
-	maxKeyListReply      = 128 << 20 // over a million keys
+	remoteConcurrency = 32
+	remoteTimeout     = 4 * time.Second // for one request
+	maxSignatureReply = 4 << 10
+	maxKeyListReply   = 128 << 20 // over a million keys
 )
 
 // RemoteConfig says how to reach a signer that speaks ethereum/remote-signing-api, such as Web3Signer.
 type RemoteConfig struct {
-	URL               string        // https, or http on loopback
-	CAFile            string        // PEM; the system's authorities if empty
-	CertFile, KeyFile string        // PEM; the client certificate, if the signer asks for one
-	Timeout           time.Duration // for one request; four seconds if zero
+	URL               string // https, or http on loopback
+	CAFile            string // PEM; the system's authorities if empty
+	CertFile, KeyFile string // PEM; the client certificate, if the signer asks for one
 }
 
 // Remote is a client of a signer that holds this operator's shares, each under its own public key.
@@ -63,7 +61,7 @@ func NewRemote(config RemoteConfig) (*Remote, error) {
 			Transport:     &http.Transport{TLSClientConfig: tlsConfig, TLSHandshakeTimeout: 10 * time.Second, MaxIdleConnsPerHost: remoteConcurrency, MaxConnsPerHost: remoteConcurrency},
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
-		timeout: cmp.Or(config.Timeout, defaultRemoteTimeout),
+		timeout: remoteTimeout,
 		turns:   make(chan struct{}, remoteConcurrency),
 	}, nil
 }

@@ -10,14 +10,13 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 )
 
-// ErrInexpressible marks a message for which the remote signing API has no request.
-var ErrInexpressible = errors.New("the remote signing API has no request for this kind of message")
+var errInexpressible = errors.New("the remote signing API has no request for this kind of message")
 
 // remoteRequest returns the body that asks a remote signer to sign m.
 func (m *Message) remoteRequest(genesisValidatorsRoot phase0.Root) ([]byte, error) {
 	kind, field, content := m.remoteForm()
 	if kind == "" {
-		return nil, ErrInexpressible
+		return nil, errInexpressible
 	}
 	if content == nil {
 		return nil, fmt.Errorf("a request of type %s needs the message itself", kind)

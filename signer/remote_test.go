@@ -23,13 +23,14 @@ func serve(t *testing.T, keys []tbls.SecretKey) (*signingserver.Server, RemoteCo
 	t.Helper()
 	server := must(signingserver.Start(signingserver.Config{Keys: keys, GenesisForkVersion: phase0.Version{1}, Dir: t.TempDir()}))
 	t.Cleanup(server.Close)
-	return server, RemoteConfig{server.URL, server.CAFile, server.CertFile, server.KeyFile, time.Minute}
+	return server, RemoteConfig{server.URL, server.CAFile, server.CertFile, server.KeyFile}
 }
 
 func remoteSigner(t *testing.T, c *testCluster, remote RemoteConfig) *Signer {
 	t.Helper()
 	config := c.config(t, 0)
 	config.Secrets, config.Remote = nil, must(NewRemote(remote))
+	config.Remote.timeout = time.Minute
 	return bound(t, config)
 }
 
@@ -78,7 +79,7 @@ func TestRemoteSignsEveryKindAsLocalKeysDo(t *testing.T) {
 	if err := signOne(s, attestation(3, 2)); !errors.Is(err, ErrSlashable) || server.Signed()["ATTESTATION"] != 1 {
 		t.Errorf("a double vote reached the signer: %v", err)
 	}
-	if err := signOne(s, message("\x0c\x00\x00\x00", phase0.Root{})); !errors.Is(err, ErrInexpressible) {
+	if err := signOne(s, message("\x0c\x00\x00\x00", phase0.Root{})); !errors.Is(err, errInexpressible) {
 		t.Errorf("a payload attestation: %v", err)
 	}
 	if err := signOne(s, message(domainRANDAO, phase0.Root{4})); err == nil || !strings.Contains(err.Error(), "the signing root is") {
@@ -114,8 +115,8 @@ func TestRemoteFaultCostsOnlyItsValidator(t *testing.T) {
 func TestRemoteThatHangs(t *testing.T) {
 	c := newCluster(4, 1)
 	server, config := serve(t, c.secrets[0])
-	config.Timeout = 50 * time.Millisecond
 	s := remoteSigner(t, c, config)
+	s.config.Remote.timeout = 50 * time.Millisecond
 	server.SetFault(signingserver.Hang)
 	if err := signOne(s, attestation(3, 1)); !errors.Is(err, errNoAnswer) || !errors.Is(s.Health(), errNoAnswer) {
 		t.Fatalf("got %v", err)
@@ -159,6 +160,7 @@ func TestRemoteConfiguration(t *testing.T) {
 		edit(&config)
 		remote, err := NewRemote(config)
 		if err == nil {
+			remote.timeout = time.Minute
 			err = remote.Check(t.Context(), nil)
 			remote.Close()
 		}

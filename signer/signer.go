@@ -46,7 +46,6 @@ type Config struct {
 	Secrets    []tbls.SecretKey // this operator's share of each validator, or
 	Remote     *Remote          // the signer that holds them, which the Signer closes
 	Database   *slashing.DB     // the Signer closes it
-	Now        func() time.Time // time.Now if nil
 }
 
 // Signer is safe for concurrent use. Validators are named by their position in [Config.Validators].
@@ -61,9 +60,6 @@ type Signer struct {
 func New(config Config) (*Signer, error) {
 	if config.Database == nil || config.Threshold < 1 || config.Remote == nil && len(config.Secrets) != len(config.Validators) {
 		return nil, errors.New("a signer needs a slashing database, a threshold and a share of each validator")
-	}
-	if config.Now == nil {
-		config.Now = time.Now
 	}
 	own := make([]tbls.PublicKey, len(config.Validators))
 	for i, validator := range config.Validators {
@@ -91,7 +87,7 @@ func (s *Signer) Close() error {
 }
 
 // Bind tells the Signer its chain, before which it signs nothing. The genesis validators root is
-// pinned at first sight, and another is refused with an error that matches [slashing.ErrOtherChain].
+// pinned at first sight, and another is refused.
 func (s *Signer) Bind(chain Chain) error {
 	if err := s.config.Database.Bind(chain); err != nil {
 		return err
@@ -213,7 +209,7 @@ func (s *Signer) approve(requests []Request, results []Result) error {
 	if len(intents) == 0 && s.config.Database.Health() == nil {
 		return nil
 	}
-	refusals, err := s.config.Database.Approve(s.config.Now(), intents)
+	refusals, err := s.config.Database.Approve(time.Now(), intents)
 	for i, refusal := range refusals {
 		results[positions[i]].Err = refusal
 	}

@@ -58,16 +58,16 @@ func ReadFile(path string) (*Keystore, error) {
 	if err != nil {
 		return nil, err
 	}
-	k, err := Parse(text)
+	k, err := parse(text)
 	if err != nil {
 		return nil, fmt.Errorf("cannot use %s: %w", path, err)
 	}
 	return k, nil
 }
 
-// Parse reads a keystore in any encoding that editors save. It refuses one that would take
+// parse reads a keystore in any encoding that editors save. It refuses one that would take
 // unreasonable work or memory to open.
-func Parse(data []byte) (*Keystore, error) {
+func parse(data []byte) (*Keystore, error) {
 	text, err := userfile.Decode(data)
 	if err != nil {
 		return nil, err

@@ -36,7 +36,7 @@ func quickWriter(password string, function KDF) *Writer {
 }
 
 func open(text, password string) (tbls.SecretKey, error) {
-	k, err := Parse([]byte(text))
+	k, err := parse([]byte(text))
 	if err != nil {
 		return tbls.SecretKey{}, err
 	}
@@ -63,7 +63,7 @@ func TestOneSaltAndManyIVs(t *testing.T) {
 	for range 20 {
 		secret := tbls.GenerateKey()
 		text := writer.Encrypt(secret, secret.PublicKey())
-		k := must(Parse(text))
+		k := must(parse(text))
 		if ivs[string(k.iv)] = true; !must(opener.Open(t.Context(), k, "password")).Equal(secret) {
 			t.Fatal("another secret came back")
 		}
@@ -81,7 +81,7 @@ func TestOneSaltAndManyIVs(t *testing.T) {
 
 func TestPasswords(t *testing.T) {
 	secret := tbls.GenerateKey()
-	k := must(Parse(quickWriter("caf\u00e9 ", Scrypt).Encrypt(secret, secret.PublicKey())))
+	k := must(parse(quickWriter("caf\u00e9 ", Scrypt).Encrypt(secret, secret.PublicKey())))
 	opener := NewOpener()
 	for password, right := range map[string]bool{
 		"caf\u00e9 ": true, "cafe\u0301 ": true, "caf\u00e9 \r\n": true, "\x7fca\u0085f\u00e9\u00a0": true,
@@ -149,7 +149,7 @@ func TestRefusals(t *testing.T) {
 
 func TestScryptWaitsForMemory(t *testing.T) {
 	secret := tbls.GenerateKey()
-	k := must(Parse(quickWriter("pw", Scrypt).Encrypt(secret, secret.PublicKey())))
+	k := must(parse(quickWriter("pw", Scrypt).Encrypt(secret, secret.PublicKey())))
 	opener := NewOpener()
 	opener.memory.TryAcquire(maxScryptMemory - k.kdf.memory() + 1)
 	done := make(chan error)
@@ -175,7 +175,7 @@ func FuzzParse(f *testing.F) {
 	f.Add(quickWriter("pw", Scrypt).Encrypt(secret, secret.PublicKey()))
 	f.Add(quickWriter("pw", PBKDF2).Encrypt(secret, secret.PublicKey()))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		k, err := Parse(text)
+		k, err := parse(text)
 		if err != nil {
 			return
 		}

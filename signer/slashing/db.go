@@ -24,11 +24,15 @@ import (
 	"github.com/alea-dv/dvnode/internal/safefile"
 )
 
-// The ways in which [Open] refuses a database, and the way in which an open one fails.
+// The ways in which [Open] refuses a database.
 var (
-	ErrLost       = errors.New("the slashing database is missing or damaged")
-	ErrInUse      = errors.New("the slashing database is in use by another process")
-	ErrUnwritable = errors.New("the slashing database cannot be written, so nothing is signed")
+	ErrLost  = errors.New("the slashing database is missing or damaged")
+	ErrInUse = errors.New("the slashing database is in use by another process")
+)
+
+var (
+	errNewer      = errors.New("a later version of dvnode wrote it, so upgrade")
+	errUnwritable = errors.New("the slashing database cannot be written, so nothing is signed")
 )
 
 // DB is an open slashing database, locked against other processes. It is safe for concurrent use, and
@@ -112,8 +116,6 @@ func Open(path string) (*DB, error) {
 	return nil, fmt.Errorf("%w (%s: %v), so run `dvnode slashing recover`", ErrLost, path, cause(err))
 }
 
-var errNewer = errors.New("a later version of dvnode wrote it, so upgrade")
-
 func cause(err error) string {
 	if errors.Is(err, fs.ErrNotExist) {
 		return "no such file"
@@ -174,7 +176,7 @@ func (db *DB) load(tx *bolt.Tx) error {
 // Close releases the database and its lock.
 func (db *DB) Close() error { return db.bolt.Close() }
 
-// Health returns nil, or an error that matches [ErrUnwritable] if the last write failed.
+// Health returns nil, or why the last write failed.
 func (db *DB) Health() error {
 	if failure := db.failure.Load(); failure != nil {
 		return *failure
@@ -204,7 +206,7 @@ func (db *DB) update(changeState func(*state) error, changeRecords func(*state, 
 		})
 	})
 	if err != nil {
-		err = fmt.Errorf("%w until its disk is mended or has room (%w)", ErrUnwritable, err)
+		err = fmt.Errorf("%w until its disk is mended or has room (%w)", errUnwritable, err)
 		db.failure.Store(&err)
 		return err
 	}
@@ -214,7 +216,7 @@ func (db *DB) update(changeState func(*state) error, changeRecords func(*state, 
 }
 
 // Bind gives the database its chain's clock. It pins the genesis validators root at first sight, and
-// refuses another with an error that matches [ErrOtherChain].
+// refuses another.
 func (db *DB) Bind(chain Chain) error {
 	if !chain.hasClock() {
 		return errors.New("the chain's slots and epochs have no length, so check the beacon node's spec")

@@ -18,8 +18,8 @@ type Watermarks struct {
 	Source, Target phase0.Epoch // the highest of any attestation, each by itself, if Attested
 }
 
-// Merge returns the watermarks of both histories together.
-func (w Watermarks) Merge(other Watermarks) Watermarks {
+// merge returns the watermarks of both histories together.
+func (w Watermarks) merge(other Watermarks) Watermarks {
 	return Watermarks{
 		Proposed: w.Proposed || other.Proposed,
 		Slot:     max(w.Slot, other.Slot),
@@ -35,8 +35,7 @@ type History struct {
 	Validators            map[tbls.PublicKey]Watermarks
 }
 
-// ErrOtherChain means that a genesis validators root differs from the one that was pinned.
-var ErrOtherChain = errors.New("another chain")
+var errOtherChain = errors.New("another chain")
 
 // Merge adds other to h. It changes nothing if they are of different chains.
 func (h *History) Merge(other History) error {
@@ -62,10 +61,10 @@ func (h *History) raise(key tbls.PublicKey, marks Watermarks) {
 	if h.Validators == nil {
 		h.Validators = make(map[tbls.PublicKey]Watermarks)
 	}
-	h.Validators[key] = h.Validators[key].Merge(marks)
+	h.Validators[key] = h.Validators[key].merge(marks)
 }
 
 func otherChain(what string, got, want phase0.Root) error {
 	return fmt.Errorf("%s is of %w: its genesis validators root is %#x where %#x is needed, so check the network",
-		what, ErrOtherChain, got[:], want[:])
+		what, errOtherChain, got[:], want[:])
 }

@@ -109,13 +109,13 @@ func (v validatorHistory) watermarks() (marks Watermarks, missing string) {
 		if block.Slot == nil {
 			return marks, "slot"
 		}
-		marks = marks.Merge(Watermarks{Proposed: true, Slot: phase0.Slot(*block.Slot)})
+		marks = marks.merge(Watermarks{Proposed: true, Slot: phase0.Slot(*block.Slot)})
 	}
 	for _, vote := range v.Attestations {
 		if vote.Source == nil || vote.Target == nil {
 			return marks, "source_epoch or target_epoch"
 		}
-		marks = marks.Merge(Watermarks{Attested: true, Source: phase0.Epoch(*vote.Source), Target: phase0.Epoch(*vote.Target)})
+		marks = marks.merge(Watermarks{Attested: true, Source: phase0.Epoch(*vote.Source), Target: phase0.Epoch(*vote.Target)})
 	}
 	return marks, ""
 }

@@ -65,7 +65,7 @@ func (s *state) settleRecovery() {
 	slot := chain.slotAt(recovered)
 	epoch := chain.epochOf(slot)
 	last := phase0.Slot((uint64(epoch)+1)*chain.SlotsPerEpoch - 1)
-	s.Floor = s.Floor.Merge(Watermarks{Proposed: true, Slot: last, Attested: true, Target: epoch})
+	s.Floor = s.Floor.merge(Watermarks{Proposed: true, Slot: last, Attested: true, Target: epoch})
 	s.recordSlot(slot + 1) // slots are recorded ahead of time
 }
 

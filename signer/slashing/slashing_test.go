@@ -155,7 +155,7 @@ func TestChainIsPinned(t *testing.T) {
 	check(t, db.Bind(testChain))
 	db = reopen(t, db, path)
 	other := Chain{phase0.Root{8}, late, time.Second, 8}
-	if err := db.Bind(other); !errors.Is(err, ErrOtherChain) || db.Health() != nil {
+	if err := db.Bind(other); !errors.Is(err, errOtherChain) || db.Health() != nil {
 		t.Errorf("bound to another chain: %v", err)
 	}
 	expect(t, db, late, "+", block(100, 1)) // by the first chain's clock
@@ -213,14 +213,14 @@ func TestFailedWriteApprovesAndImportsNothing(t *testing.T) {
 	db, _ := bound(t)
 	intents := manyVotes(2000, 1)
 	db.bolt.MaxSize = 1
-	if refusals, err := db.Approve(late, intents); !errors.Is(err, ErrUnwritable) || refusals != nil || !errors.Is(db.Health(), ErrUnwritable) {
+	if refusals, err := db.Approve(late, intents); !errors.Is(err, errUnwritable) || refusals != nil || !errors.Is(db.Health(), errUnwritable) {
 		t.Fatalf("a full disk: %v", err)
 	}
 	history := History{GenesisValidatorsRoot: testChain.GenesisValidatorsRoot}
 	for _, intent := range intents {
 		history.raise(intent.Validator, Watermarks{Attested: true, Target: 50})
 	}
-	if err := db.Import(history); !errors.Is(err, ErrUnwritable) {
+	if err := db.Import(history); !errors.Is(err, errUnwritable) {
 		t.Fatalf("a full disk: %v", err)
 	}
 	db.bolt.MaxSize = 0
@@ -297,7 +297,7 @@ func TestImportNeverLowers(t *testing.T) {
 
 	foreign := History{phase0.Root{8}, map[tbls.PublicKey]Watermarks{alice: {true, 99, true, 99, 99}}}
 	for _, err := range []error{db.Import(foreign), db.Plausible(foreign, late), got.Merge(foreign)} {
-		if !errors.Is(err, ErrOtherChain) {
+		if !errors.Is(err, errOtherChain) {
 			t.Errorf("another chain's history: %v", err)
 		}
 	}

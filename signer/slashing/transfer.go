@@ -47,7 +47,7 @@ func (r *record) absorb(marks Watermarks) {
 	if marks.Attested && (marks.Target >= r.Target || marks.Source > r.Source) {
 		r.AttestationRoot = phase0.Root{}
 	}
-	r.Watermarks = r.Merge(marks)
+	r.Watermarks = r.merge(marks)
 }
 
 // Export returns the history of the given validators, with the floor of any recovery. It leaves out
@@ -66,7 +66,7 @@ func (db *DB) Export(keys []tbls.PublicKey) (History, error) {
 				if err != nil {
 					return err
 				}
-				if marks := r.Merge(s.Floor); marks != (Watermarks{}) {
+				if marks := r.merge(s.Floor); marks != (Watermarks{}) {
 					history.raise(key, marks)
 				}
 			}
