@@ -23,17 +23,20 @@ func aggregate(j *job) error {
 		return err
 	}
 	return perform(j.ctx, j, duty[map[uint64]*eth.Aggregate, signed]{
-		ballot: bundleBallot(j, j.spec.Due(j.slot).Aggregate, aggregators,
-			func(ctx context.Context, committee uint64) (*eth.Aggregate, error) {
+		ballot: bundleBallot(j, bundling[*eth.Aggregate]{
+			due: j.spec.Due(j.slot).Aggregate, aggregators: aggregators,
+			electorate: electorate{voted.SigningRoot(), j.beacons.Committees, j.beacons.PublicKeys},
+			fetch: func(ctx context.Context, committee uint64) (*eth.Aggregate, error) {
 				return j.beacons.Aggregate(ctx, j.slot, voted.ObjectRoot, phase0.CommitteeIndex(committee))
 			},
-			func(a *eth.Aggregate) (uint64, error) {
+			votesOf: func(a *eth.Aggregate) (eth.Votes, error) {
 				committees := eth.Committees(a)
 				if len(committees) != 1 || a.AggregationBits.Count() == 0 || !eth.SameVote(a.Data, vote) {
-					return 0, errors.New("it has an aggregate that is not one committee's votes for the agreed data")
+					return eth.Votes{}, errors.New("it has an aggregate that is not one committee's votes for the agreed data")
 				}
-				return uint64(committees[0]), nil
-			}),
+				return eth.Votes{Committee: uint64(committees[0]), Bits: a.AggregationBits, Signature: a.Signature}, nil
+			},
+		}),
 		items: func(aggregates map[uint64]*eth.Aggregate) (items []item[signed], _ error) {
 			for _, a := range covered(aggregators, aggregates) {
 				object := &electra.AggregateAndProof{AggregatorIndex: a.Index, Aggregate: aggregates[a.committee], SelectionProof: a.proof}

@@ -11,8 +11,6 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
-	"github.com/alea-dv/dvnode/duties/internal/eth/ethtest"
-	"github.com/alea-dv/dvnode/duties/internal/schedule"
 	"github.com/alea-dv/dvnode/oneshot"
 )
 
@@ -38,6 +36,7 @@ func TestWhoSignsWhichSource(t *testing.T) {
 		signers []int
 	}{
 		"heads differ":                   {[]*phase0.AttestationData{right, right, stale, stale}, []int{0, 1, 2, 3}},
+		"all heads differ":               {[]*phase0.AttestationData{right, stale, testVote(3, 1), testVote(4, 1)}, []int{0, 1, 2, 3}},
 		"one wrong source":               {[]*phase0.AttestationData{right, right, right, wrong}, []int{0, 1, 2}},
 		"two without a beacon node":      {[]*phase0.AttestationData{right, right, nil, nil}, []int{0, 1, 2, 3}},
 		"only one with a beacon node":    {[]*phase0.AttestationData{wrong, nil, nil, nil}, nil},
@@ -93,20 +92,22 @@ func TestOneOperatorCannotInventAPayloadAttestation(t *testing.T) {
 	})
 }
 
-func TestPeersBlockWaitsAMomentForTheOwn(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		newTestCluster(t).run(func(j *job) error {
-			j.config.Settings = func(int) Settings { return Settings{} }
-			b := blockBallot(j, schedule.Proposer{Member: schedule.Member{Index: 7}}, phase0.BLSSignature{9})
-			value := ethtest.FuluBlock(t, j.spec, testSlot, [20]byte{})
-			_, early := b.check(1, value)
-			<-b.learned.Next()
-			if _, err := b.check(1, value); verdictOf(early) != oneshot.NotYet || err != nil {
-				t.Errorf("first %v, then %v", early, err)
-			}
-			return nil
+// Operator 3 is quick and makes up a head. Over the leaders' orders of a few kinds, it leads some.
+func TestMadeUpHeadLosesWhenCorrectOperatorsDiffer(t *testing.T) {
+	for kind := Attestation; kind < kindCount; kind++ {
+		synctest.Test(t, func(t *testing.T) {
+			views := []*phase0.AttestationData{testVote(1, 1), testVote(1, 1), testVote(2, 1), testVote(99, 1)}
+			newTestCluster(t).run(func(j *job) error {
+				j.report.Kind = kind
+				b := voteBallot(j, func(context.Context, phase0.Slot) (*phase0.AttestationData, error) { return views[j.config.Self], nil })
+				decided, err := agree(j.ctx, j, b)
+				if j.config.Self != 3 && (err != nil || decided.BeaconBlockRoot[0] != 1 || time.Since(j.at(0)) > 5*time.Second) {
+					t.Errorf("operator %d decided %v after %v (%v)", j.config.Self, decided, time.Since(j.at(0)), err)
+				}
+				return err
+			})
 		})
-	})
+	}
 }
 
 func TestLostQuorumIsNamed(t *testing.T) {

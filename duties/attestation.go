@@ -48,7 +48,12 @@ func attest(j *job) error {
 
 func voteBallot(j *job, ask voteSource) *ballot[*phase0.AttestationData] {
 	b := &ballot[*phase0.AttestationData]{usuallyAgree: true}
-	judge := &sourceJudge{job: j, ask: ask, learned: &b.learned, proposers: map[phase0.Checkpoint][]int{}}
+	judge := &sourceJudge{job: j, ask: ask, learned: &b.learned, sources: witnesses[phase0.Checkpoint]{learned: &b.learned}}
+	// A vote for a made-up head is lost. When correct operators have two views, one has f+1 witnesses,
+	// so only more views than that have to wait.
+	views := witnesses[string]{learned: &b.learned}
+	settle := j.at(j.spec.Due(j.slot).Attestation + j.patience())
+	b.recheckAt(j, settle)
 	b.due = func(ctx context.Context) {
 		j.waitFor(ctx, j.spec.Due(j.slot).Attestation, func() bool { return j.beacons.HeadSlot() >= j.slot })
 	}
@@ -67,7 +72,12 @@ func voteBallot(j *job, ask voteSource) *ballot[*phase0.AttestationData] {
 		if err := j.spec.CheckAttestationData(j.slot, data); err != nil {
 			return nil, err
 		}
-		return data, judge.check(proposer, *data.Source)
+		believed := j.believes(views.add(proposer, string(value)))
+		err := judge.check(proposer, *data.Source)
+		if err == nil && !believed && proposer != theCluster && time.Now().Before(settle) {
+			err = notYetError("too few operators share its view of the head")
+		}
+		return data, err
 	}
 	return b
 }

@@ -1,6 +1,7 @@
 package duties
 
 import (
+	"context"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -9,6 +10,8 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/bellatrix"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
+	"github.com/alea-dv/dvnode/duties/internal/await"
+	"github.com/alea-dv/dvnode/duties/internal/beacon"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/eth/ethtest"
 	"github.com/alea-dv/dvnode/duties/internal/mailbox"
@@ -38,6 +41,40 @@ func TestCheckBlock(t *testing.T) {
 		if (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
 			t.Errorf("got %v, want %q", err, c.want)
 		}
+	}
+}
+
+func TestPeersBlockWaitsForTheOwnAndLongerOnAnotherParent(t *testing.T) {
+	for name, c := range map[string]struct {
+		ownTakes  time.Duration
+		ownParent byte
+		supported time.Duration
+	}{
+		"once the own has come":    {300 * time.Millisecond, 0, 300 * time.Millisecond},
+		"the own is late":          {5 * time.Second, 0, time.Second},
+		"the own has another head": {300 * time.Millisecond, 1, 2 * time.Second},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				newTestCluster(t).run(func(j *job) error {
+					j.config.Settings = func(int) Settings { return Settings{} }
+					value := ethtest.FuluBlock(t, j.spec, testSlot, [20]byte{})
+					own := must(j.spec.DecodeBlock(testSlot, value))
+					own.Header.ParentRoot[0] += c.ownParent
+					b := blockBallot(j, schedule.Proposer{Member: schedule.Member{Index: 7}}, phase0.BLSSignature{9},
+						func(ctx context.Context, _ beacon.BlockOrder) (beacon.Proposal, error) {
+							await.Sleep(ctx, c.ownTakes)
+							return beacon.Proposal{Value: []byte("own"), Block: own}, nil
+						})
+					go func() { _, _ = b.fetch(j.ctx) }()
+					b.learned.Wait(j.ctx, func() bool { _, err := b.check(1, value); return err == nil })
+					if took := time.Since(j.at(0)); took != c.supported {
+						t.Errorf("it was supported after %v", took)
+					}
+					return nil
+				})
+			})
+		})
 	}
 }
 

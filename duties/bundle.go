@@ -40,45 +40,69 @@ type part[T any] interface {
 	eth.Container
 }
 
-// bundleBallot takes a way to fetch a committee's part, and one that checks a part and names its committee.
-func bundleBallot[T any, P part[T]](j *job, due time.Duration, aggregators []aggregator,
-	fetch func(context.Context, uint64) (P, error), committeeOf func(P) (uint64, error),
-) *ballot[map[uint64]*T] {
-	var wanted []uint64
-	for _, a := range aggregators {
-		wanted = append(wanted, a.committee)
-	}
-	slices.Sort(wanted)
-	wanted = slices.Compact(wanted)
+// bundling is what sets aggregates and contributions apart.
+type bundling[P any] struct {
+	due         time.Duration
+	aggregators []aggregator
+	electorate  electorate
+	fetch       func(ctx context.Context, committee uint64) (P, error)
+	// votesOf checks that a part is for the agreed vote.
+	votesOf func(P) (eth.Votes, error)
+}
 
-	b := &ballot[map[uint64]*T]{opens: due}
+func bundleBallot[T any, P part[T]](j *job, kind bundling[P]) *ballot[map[uint64]*T] {
+	b := &ballot[map[uint64]*T]{opens: kind.due}
+	judge := &forgeryJudge{job: j, electorate: kind.electorate, learned: &b.learned, opens: j.at(kind.due), findings: map[string]error{}}
 	b.fetch = func(ctx context.Context) ([]byte, error) {
-		return fetchBundle(ctx, j, wanted, func(ctx context.Context, committee uint64) ([]byte, error) {
-			p, err := fetch(ctx, committee)
-			if err != nil {
-				return nil, err
-			}
-			if got, err := committeeOf(p); err != nil || got != committee {
-				return nil, errors.New("the beacon node's aggregate is not the one that was asked for")
-			}
-			return j.spec.Encode(p)
-		})
+		bundle, err := fetchBundle(ctx, j, kind)
+		_, votes, _ := decodeBundle(j.spec, bundle, kind.votesOf)
+		judge.own.Set(votes)
+		return bundle, err
 	}
-	// One committee without votes must not cost the others their duty, but a whole bundle is better.
-	settle := j.at(due + j.spec.SlotDuration/12)
+	// A whole and verified bundle is best. But one committee without votes must not cost the others
+	// their duty, nor a beacon node that cannot help to verify.
+	settle := j.at(kind.due + j.spec.SlotDuration/12)
 	b.recheckAt(j, settle)
 	b.check = func(proposer int, value []byte) (map[uint64]*T, error) {
-		parts, err := decodeBundle(j.spec, value, committeeOf)
-		if err == nil && proposer != theCluster && len(covered(aggregators, parts)) < len(aggregators) && time.Now().Before(settle) {
+		parts, votes, err := decodeBundle(j.spec, value, kind.votesOf)
+		if err != nil || proposer == theCluster {
+			return parts, err
+		}
+		if proposer != j.config.Self {
+			err = judge.check(value, votes)
+		}
+		switch early := time.Now().Before(settle); {
+		case err != nil && !errors.Is(err, errUnverified):
+			return nil, err
+		case early && err != nil:
+			return nil, notYetError(err.Error())
+		case early && len(covered(kind.aggregators, parts)) < len(kind.aggregators):
 			return nil, notYetError("it leaves out a committee")
 		}
-		return parts, err
+		return parts, nil
 	}
 	return b
 }
 
 // fetchBundle fails only if no part can be had.
-func fetchBundle(ctx context.Context, j *job, committees []uint64, fetch func(context.Context, uint64) ([]byte, error)) ([]byte, error) {
+func fetchBundle[P eth.Container](ctx context.Context, j *job, kind bundling[P]) ([]byte, error) {
+	var committees []uint64
+	for _, a := range kind.aggregators {
+		committees = append(committees, a.committee)
+	}
+	slices.Sort(committees)
+	committees = slices.Compact(committees)
+	fetch := func(ctx context.Context, committee uint64) ([]byte, error) {
+		p, err := kind.fetch(ctx, committee)
+		if err != nil {
+			return nil, err
+		}
+		if votes, err := kind.votesOf(p); err != nil || votes.Committee != committee {
+			return nil, errors.New("the beacon node's aggregate is not the one that was asked for")
+		}
+		return j.spec.Encode(p)
+	}
+
 	ctx, cancel := context.WithTimeout(ctx, 2*j.patience())
 	defer cancel()
 	parts, errs := make([][]byte, len(committees)), make([]error, len(committees))
@@ -103,25 +127,26 @@ func fetchBundle(ctx context.Context, j *job, committees []uint64, fetch func(co
 	return bundle, nil
 }
 
-func decodeBundle[T any, P part[T]](spec *eth.Spec, bundle []byte, committeeOf func(P) (uint64, error)) (map[uint64]*T, error) {
-	parts := map[uint64]*T{}
+// decodeBundle returns the parts and their votes, by committee.
+func decodeBundle[T any, P part[T]](spec *eth.Spec, bundle []byte, votesOf func(P) (eth.Votes, error)) (map[uint64]*T, map[uint64]eth.Votes, error) {
+	parts, votes := map[uint64]*T{}, map[uint64]eth.Votes{}
 	for len(bundle) > 0 || len(parts) == 0 {
 		if len(bundle) < 4 || len(parts) == maxParts || uint64(binary.LittleEndian.Uint32(bundle)) > uint64(len(bundle)-4) {
-			return nil, errors.New("it is malformed")
+			return nil, nil, errors.New("it is malformed")
 		}
 		end := 4 + int(binary.LittleEndian.Uint32(bundle))
 		p := P(new(T))
 		if err := spec.Decode(p, bundle[4:end]); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		committee, err := committeeOf(p)
+		v, err := votesOf(p)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		if parts[committee] != nil {
-			return nil, errors.New("it has a committee twice")
+		if parts[v.Committee] != nil {
+			return nil, nil, errors.New("it has a committee twice")
 		}
-		parts[committee], bundle = p, bundle[end:]
+		parts[v.Committee], votes[v.Committee], bundle = p, v, bundle[end:]
 	}
-	return parts, nil
+	return parts, votes, nil
 }

@@ -7,6 +7,8 @@ import (
 
 	"github.com/attestantio/go-eth2-client/spec/altair"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
+
+	"github.com/alea-dv/dvnode/duties/internal/eth"
 )
 
 // contribute agrees on one contribution for each sync subcommittee in which a validator was selected.
@@ -18,17 +20,20 @@ func contribute(j *job) error {
 		return err
 	}
 	return perform(j.ctx, j, duty[map[uint64]*contribution, signed]{
-		ballot: bundleBallot(j, j.spec.Due(j.slot).Contribution, aggregators,
-			func(ctx context.Context, subcommittee uint64) (*contribution, error) {
+		ballot: bundleBallot(j, bundling[*contribution]{
+			due: j.spec.Due(j.slot).Contribution, aggregators: aggregators,
+			electorate: electorate{j.spec.SyncMessage(j.slot, vote.BeaconBlockRoot).SigningRoot(), j.beacons.SyncSubcommittees, j.beacons.PublicKeys},
+			fetch: func(ctx context.Context, subcommittee uint64) (*contribution, error) {
 				return j.beacons.Contribution(ctx, j.slot, vote.BeaconBlockRoot, subcommittee)
 			},
-			func(c *contribution) (uint64, error) {
+			votesOf: func(c *contribution) (eth.Votes, error) {
 				hasVotes := slices.ContainsFunc(c.AggregationBits, func(b byte) bool { return b != 0 })
 				if c.Slot != j.slot || c.BeaconBlockRoot != vote.BeaconBlockRoot || !hasVotes {
-					return 0, errors.New("it has a contribution without votes for the agreed head")
+					return eth.Votes{}, errors.New("it has a contribution without votes for the agreed head")
 				}
-				return c.SubcommitteeIndex, nil
-			}),
+				return eth.Votes{Committee: c.SubcommitteeIndex, Bits: c.AggregationBits, Signature: c.Signature}, nil
+			},
+		}),
 		items: func(contributions map[uint64]*contribution) (items []item[signed], _ error) {
 			for _, a := range covered(aggregators, contributions) {
 				object := &altair.ContributionAndProof{AggregatorIndex: a.Index, Contribution: contributions[a.committee], SelectionProof: a.proof}

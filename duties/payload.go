@@ -3,13 +3,10 @@ package duties
 import (
 	"context"
 	"fmt"
-	"sync"
 
 	"github.com/attestantio/go-eth2-client/spec"
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
-
-	"github.com/alea-dv/dvnode/internal/quorum"
 )
 
 // attestToPayload votes, from Gloas on, on whether the slot's payload came in time.
@@ -46,19 +43,8 @@ func attestToPayload(j *job) error {
 func payloadBallot(j *job) *ballot[*gloas.PayloadAttestationData] {
 	// A block counts as seen if the own beacon node has it, or f+1 operators say so. Otherwise one
 	// faulty operator could have the cluster vote in a slot without a block.
-	var mu sync.Mutex
-	witnesses := map[phase0.Root]quorum.Set{}
 	b := &ballot[*gloas.PayloadAttestationData]{usuallyAgree: true}
-	witness := func(operator int, block phase0.Root) (seen bool) {
-		mu.Lock()
-		defer mu.Unlock()
-		set := witnesses[block]
-		if set.Add(operator) {
-			witnesses[block] = set
-			b.learned.Raise()
-		}
-		return set.Has(j.config.Self) || set.Len() >= j.group.OneCorrect()
-	}
+	blocks := witnesses[phase0.Root]{learned: &b.learned}
 	b.due = func(ctx context.Context) {
 		// The vote must be out by its deadline, and agreeing on it takes a moment.
 		deadline := j.spec.Due(j.slot).PayloadAttestation - j.spec.SlotDuration/12
@@ -80,7 +66,7 @@ func payloadBallot(j *job) *ballot[*gloas.PayloadAttestationData] {
 			return nil, err
 		case data.Slot != j.slot:
 			return nil, fmt.Errorf("it is for slot %d", data.Slot)
-		case proposer != theCluster && !witness(proposer, data.BeaconBlockRoot):
+		case proposer != theCluster && !j.believes(blocks.add(proposer, data.BeaconBlockRoot)):
 			return nil, notYetError("too few operators have seen its block")
 		}
 		return data, nil

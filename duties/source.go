@@ -3,7 +3,6 @@ package duties
 import (
 	"context"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -19,12 +18,12 @@ type sourceJudge struct {
 	*job
 	ask     voteSource
 	learned *await.Signal
+	sources witnesses[phase0.Checkpoint]
 
 	mu         sync.Mutex
 	own        *phase0.Checkpoint
 	asked      int
 	unanswered bool
-	proposers  map[phase0.Checkpoint][]int
 }
 
 // voteSource is the operator's own beacon nodes.
@@ -56,13 +55,9 @@ func (s *sourceJudge) update(change func()) {
 }
 
 func (s *sourceJudge) check(proposer int, source phase0.Checkpoint) error {
+	vouchedFor := s.othersVouch(s.sources.add(proposer, source))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if proposer != theCluster && proposer != s.config.Self && !slices.Contains(s.proposers[source], proposer) {
-		s.proposers[source] = append(s.proposers[source], proposer)
-		s.learned.Raise()
-	}
-	vouchedFor := len(s.proposers[source]) > s.group.Faults()
 	switch {
 	case s.own != nil && *s.own == source, s.own == nil && s.unanswered && vouchedFor:
 		return nil

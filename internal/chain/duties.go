@@ -86,8 +86,8 @@ func (e *Endpoint) syncDuties(r *request) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if uint64(epoch)/c.rules.syncPeriod > uint64(c.currentEpoch())/c.rules.syncPeriod+1 {
-		return nil, refuse("epoch %d is beyond the next sync committee period", epoch)
+	if err := c.requireSyncDrawn(epoch); err != nil {
+		return nil, err
 	}
 	seats := map[phase0.ValidatorIndex][]phase0.CommitteeIndex{}
 	for position, v := range c.syncCommitteeOf(epoch) {
@@ -100,6 +100,13 @@ func (e *Endpoint) syncDuties(r *request) (*reply, error) {
 		}
 	}
 	return e.answer(duties), nil
+}
+
+func (c *Chain) requireSyncDrawn(epoch phase0.Epoch) error {
+	if uint64(epoch)/c.rules.syncPeriod > uint64(c.currentEpoch())/c.rules.syncPeriod+1 {
+		return refuse("epoch %d is beyond the next sync committee period", epoch)
+	}
+	return nil
 }
 
 func (e *Endpoint) payloadDuties(r *request) (*reply, error) {
@@ -148,7 +155,7 @@ func (e *Endpoint) attestationData(r *request) (*reply, error) {
 	if e.faults.FarTarget {
 		data.Target.Epoch += farTargetEpochs
 	}
-	if e.faults.Optimistic || e.faults.ExecutionOffline {
+	if e.faults.Optimistic || e.faults.ExecutionOffline || e.faults.Lies {
 		data.BeaconBlockRoot = hashPair(data.BeaconBlockRoot, phase0.Root{})
 	}
 	return &reply{data: data}, nil
@@ -158,7 +165,13 @@ func (e *Endpoint) aggregateAttestation(r *request) (*reply, error) {
 	c, slot, committee := e.chain, r.slot(), int(r.number("committee_index"))
 	votes := c.pools.attestations[slot][r.root("attestation_data_root")]
 	if r.err == nil && votes != nil {
-		if attestation, signers := c.attestationOf(votes, func(k int) bool { return k == committee }); len(signers) > 0 {
+		wanted := func(k int) bool { return k == committee }
+		if attestation, signers := c.attestationOf(votes, wanted); len(signers) > 0 {
+			a := e.distorted(aggregate{attestation.AggregationBits, signers, attestation.Signature}, func() aggregate {
+				fewer, left := c.attestationOf(votes.without(signers[0]), wanted)
+				return aggregate{fewer.AggregationBits, left, fewer.Signature}
+			})
+			attestation.AggregationBits, attestation.Signature = a.bits, a.signature
 			return &reply{data: attestation, version: c.rules.versionAt(slot)}, nil
 		}
 	}
@@ -172,12 +185,28 @@ func (e *Endpoint) contribution(r *request) (*reply, error) {
 	}
 	if votes := c.pools.syncMessages[slot][root]; votes != nil {
 		if a := votes.aggregate(c.syncSubcommittee(slot, subnet)); len(a.signers) > 0 {
+			a = e.distorted(a, func() aggregate { return votes.without(a.signers[0]).aggregate(c.syncSubcommittee(slot, subnet)) })
 			return &reply{data: &altair.SyncCommitteeContribution{
 				Slot: slot, BeaconBlockRoot: root, SubcommitteeIndex: subnet, AggregationBits: a.bits, Signature: a.signature,
 			}}, nil
 		}
 	}
 	return nil, notFound("no such sync messages")
+}
+
+// distorted applies the endpoint's faults to an aggregate, given the same with one vote less.
+func (e *Endpoint) distorted(given aggregate, fewer func() aggregate) aggregate {
+	if !e.faults.FewerVotes && !e.faults.Lies {
+		return given
+	}
+	other := fewer()
+	if e.faults.FewerVotes && len(other.signers) > 0 {
+		given, other = other, given
+	}
+	if e.faults.Lies {
+		given.signature = other.signature
+	}
+	return given
 }
 
 func requireSubnet(subnet uint64) error {

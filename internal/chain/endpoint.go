@@ -25,6 +25,10 @@ type Faults struct {
 
 	StaleParent bool `json:"stale_parent,omitempty"` // a stale head on which it also builds
 	FarTarget   bool `json:"far_target,omitempty"`   // attestation data whose target is 1,000 epochs ahead
+	// Lies gives what a Byzantine operator would propose: a head that does not exist, and aggregates
+	// and contributions whose signature is not that of their votes.
+	Lies       bool `json:"lies,omitempty"`
+	FewerVotes bool `json:"fewer_votes,omitempty"` // aggregates and contributions lack one vote, as if it had not arrived
 	// An optimistic node, or one whose execution client is offline, says so and answers
 	// everything, with a head that no other node has.
 	Optimistic       bool `json:"optimistic,omitempty"`
@@ -133,6 +137,7 @@ func (e *Endpoint) routes() http.Handler {
 		"GET /eth/v1/node/syncing":                               e.locked(e.syncing),
 		"POST /eth/v1/beacon/states/{state}/validators":          e.locked(e.validators),
 		"GET /eth/v1/beacon/states/{state}/committees":           e.locked(e.committees),
+		"GET /eth/v1/beacon/states/{state}/sync_committees":      e.locked(e.syncCommittee),
 		"GET /eth/v1/beacon/states/{state}/finality_checkpoints": e.locked(e.finality),
 		"GET /eth/v1/beacon/headers/{block}":                     e.fromBlock(e.header),
 		"GET /eth/v1/beacon/blocks/{block}/root":                 e.fromBlock(e.blockRoot),

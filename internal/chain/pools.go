@@ -69,6 +69,12 @@ func (p pool[D]) add(slot phase0.Slot, root phase0.Root, data D, voter phase0.Va
 	return true
 }
 
+func (v *votes[D]) without(voter phase0.ValidatorIndex) *votes[D] {
+	rest := &votes[D]{v.data, maps.Clone(v.signatures)}
+	delete(rest.signatures, voter)
+	return rest
+}
+
 type aggregate struct {
 	bits      []byte
 	signers   []phase0.ValidatorIndex

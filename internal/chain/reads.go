@@ -84,6 +84,15 @@ func (e *Endpoint) committees(r *request) (*reply, error) {
 	return e.answer(found), nil
 }
 
+func (e *Endpoint) syncCommittee(r *request) (*reply, error) {
+	c, epoch := e.chain, phase0.Epoch(r.number("epoch"))
+	if err := cmp.Or(r.err, c.requireSyncDrawn(epoch)); err != nil {
+		return nil, err
+	}
+	seats := c.syncCommitteeOf(epoch)
+	return e.answer(&apiv1.SyncCommittee{Validators: seats, ValidatorAggregates: slices.Collect(slices.Chunk(seats, len(seats)/syncSubnets))}), nil
+}
+
 func (e *Endpoint) finality(*request) (*reply, error) {
 	c, epoch := e.chain, e.chain.currentEpoch()
 	return e.answer(&apiv1.Finality{

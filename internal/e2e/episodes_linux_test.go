@@ -37,6 +37,7 @@ func episodes() []episode {
 		{"skew clocks", minority((*storm).skewClock)},
 		{"fill disks", minority((*storm).fillDisk)},
 		{"break beacon nodes", minority((*storm).breakBeacon)},
+		{"lie", (*storm).lie},
 		{"equivocate", minority(betray("equivocate"))},
 		{"forge shares", minority(betray("forge"))},
 		{"flood", minority(betray("flood"))},
@@ -154,6 +155,20 @@ func (s *storm) breakBeacon(operator int) func() {
 	s.note("operator %d's beacon node: %s", operator, fault.name)
 	s.setBeacon(operator, fault.Faults)
 	return func() { s.setBeacon(operator, chain.Faults{}) }
+}
+
+// lie has f operators propose made-up heads and forged aggregates, while a correct one has seen
+// fewer votes than the rest. It lasts until a liar has most likely been the first leader.
+func (s *storm) lie() {
+	liars := s.pick(s.tolerated())
+	for _, operator := range liars {
+		s.setBeacon(operator, chain.Faults{Lies: true, FewerVotes: s.random.IntN(2) == 0})
+	}
+	s.setBeacon(s.bystander, chain.Faults{FewerVotes: true})
+	s.pause(4, 6)
+	for _, operator := range append(liars, s.bystander) {
+		s.setBeacon(operator, chain.Faults{})
+	}
 }
 
 // betray puts a Byzantine program in an operator's place. To equivocate, it runs as twins, of

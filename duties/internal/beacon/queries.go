@@ -189,9 +189,9 @@ type BlockOrder struct {
 
 // Proposal is a block as the value to agree on, and its blobs.
 type Proposal struct {
-	Value  []byte
-	Parent phase0.Root
-	Blobs  eth.Blobs
+	Value []byte
+	Block *eth.Block
+	Blobs eth.Blobs
 }
 
 // Block has a block built.
@@ -208,7 +208,7 @@ func (p *Pool) Block(ctx context.Context, order BlockOrder) (Proposal, error) {
 		if err != nil {
 			return Proposal{}, unusable{err}
 		}
-		return Proposal{value, block.Header.ParentRoot, blobs}, nil
+		return Proposal{value, block, blobs}, nil
 	})
 }
 
@@ -248,17 +248,4 @@ func (p *Pool) BlockAttestations(ctx context.Context, slot phase0.Slot) ([]eth.A
 	return ask(ctx, p, func(ctx context.Context, n *node) ([]eth.Aggregate, error) {
 		return getJSON[[]eth.Aggregate](ctx, n, fmt.Sprintf("/eth/v2/beacon/blocks/%d/attestations", slot))
 	})
-}
-
-// CommitteeSizes returns the size of each of the slot's committees.
-func (p *Pool) CommitteeSizes(ctx context.Context, slot phase0.Slot) (map[phase0.CommitteeIndex]uint64, error) {
-	path := fmt.Sprintf("/eth/v1/beacon/states/head/committees?epoch=%d&slot=%d", p.Spec().EpochOf(slot), slot)
-	committees, err := ask(ctx, p, func(ctx context.Context, n *node) ([]apiv1.BeaconCommittee, error) {
-		return getJSON[[]apiv1.BeaconCommittee](ctx, n, path)
-	})
-	sizes := map[phase0.CommitteeIndex]uint64{}
-	for _, committee := range committees {
-		sizes[committee.Index] = uint64(len(committee.Validators))
-	}
-	return sizes, err
 }

@@ -37,7 +37,7 @@ type watch struct {
 	waiting []schedule.Attester
 	// next is the first block that has not been searched.
 	next  phase0.Slot
-	sizes map[phase0.CommitteeIndex]uint64
+	seats beacon.Seats
 }
 
 // New returns a Tracker that follows nothing yet.
@@ -114,12 +114,12 @@ func (t *Tracker) settleVotes(ctx context.Context, w *watch, head, end phase0.Sl
 				continue
 			}
 			committees := eth.Committees(&aggregate)
-			if len(committees) > 1 && w.sizes == nil {
-				sizes, err := t.beacons.CommitteeSizes(ctx, w.Slot)
+			if len(committees) > 1 && w.seats == nil {
+				seats, err := t.beacons.Committees(ctx, w.Slot)
 				if err != nil {
 					return false
 				}
-				w.sizes = sizes
+				w.seats = seats
 			}
 			w.tickOff(&aggregate, committees)
 		}
@@ -134,7 +134,7 @@ func (w *watch) tickOff(aggregate *eth.Aggregate, committees []phase0.CommitteeI
 	var offset uint64
 	for _, committee := range committees {
 		offsets[committee] = offset
-		offset += w.sizes[committee]
+		offset += uint64(len(w.seats[uint64(committee)]))
 	}
 	before := len(w.waiting)
 	w.waiting = slices.DeleteFunc(w.waiting, func(a schedule.Attester) bool {

@@ -7,6 +7,7 @@ import (
 	"github.com/OffchainLabs/go-bitfield"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
+	"github.com/alea-dv/dvnode/duties/internal/beacon"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
 )
@@ -15,7 +16,7 @@ func TestBitsOfSeveralCommitteesFollowOneAnother(t *testing.T) {
 	absent := []schedule.Attester{{Committee: 0, Seat: 1}, {Committee: 3, Seat: 1}}
 	w := &watch{
 		Result: Result{Slot: 10}, next: 12,
-		sizes:   map[phase0.CommitteeIndex]uint64{0: 9, 1: 5, 2: 9, 3: 4},
+		seats:   beacon.Seats{0: make([]phase0.ValidatorIndex, 9), 1: make([]phase0.ValidatorIndex, 5), 3: make([]phase0.ValidatorIndex, 4)},
 		waiting: append([]schedule.Attester{{Committee: 1, Seat: 1}, {Committee: 3, Seat: 2}}, absent...),
 	}
 	bits := bitfield.NewBitlist(5 + 4)

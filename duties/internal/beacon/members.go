@@ -1,0 +1,60 @@
+package beacon
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/attestantio/go-eth2-client/api"
+	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
+	"github.com/attestantio/go-eth2-client/spec/phase0"
+)
+
+// Seats lists the members of each committee or sync subcommittee, in their order.
+type Seats map[uint64][]phase0.ValidatorIndex
+
+// Committees returns the slot's committees.
+func (p *Pool) Committees(ctx context.Context, slot phase0.Slot) (Seats, error) {
+	path := fmt.Sprintf("/eth/v1/beacon/states/head/committees?epoch=%d&slot=%d", p.Spec().EpochOf(slot), slot)
+	committees, err := ask(ctx, p, func(ctx context.Context, n *node) ([]apiv1.BeaconCommittee, error) {
+		return getJSON[[]apiv1.BeaconCommittee](ctx, n, path)
+	})
+	seats := Seats{}
+	for _, committee := range committees {
+		seats[uint64(committee.Index)] = committee.Validators
+	}
+	return seats, err
+}
+
+// SyncSubcommittees returns the subcommittees that vote in the slot, which are those of the next block.
+func (p *Pool) SyncSubcommittees(ctx context.Context, slot phase0.Slot) (Seats, error) {
+	path := fmt.Sprintf("/eth/v1/beacon/states/head/sync_committees?epoch=%d", p.Spec().EpochOf(slot+1))
+	committee, err := ask(ctx, p, func(ctx context.Context, n *node) (apiv1.SyncCommittee, error) {
+		return getJSON[apiv1.SyncCommittee](ctx, n, path)
+	})
+	seats := Seats{}
+	for i, members := range committee.ValidatorAggregates {
+		seats[uint64(i)] = members
+	}
+	return seats, err
+}
+
+// PublicKeys returns the key of every one of the validators.
+func (p *Pool) PublicKeys(ctx context.Context, indices []phase0.ValidatorIndex) (map[phase0.ValidatorIndex]phase0.BLSPubKey, error) {
+	keys := map[phase0.ValidatorIndex]phase0.BLSPubKey{}
+	for batch := range slices.Chunk(slices.Compact(slices.Sorted(slices.Values(indices))), batchSize) {
+		known, err := ask(ctx, p, func(ctx context.Context, n *node) (map[phase0.ValidatorIndex]*apiv1.Validator, error) {
+			return data(n.api.Validators(ctx, &api.ValidatorsOpts{State: "head", Indices: batch}))
+		})
+		if err != nil {
+			return nil, err
+		}
+		for _, index := range batch {
+			if known[index] == nil || known[index].Validator == nil {
+				return nil, fmt.Errorf("the beacon node does not know validator %d", index)
+			}
+			keys[index] = known[index].Validator.PublicKey
+		}
+	}
+	return keys, nil
+}
