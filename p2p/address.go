@@ -121,9 +121,6 @@ func (a *Address) set(host, port string) error {
 // Port returns the address's port.
 func (a Address) Port() uint16 { return a.port }
 
-// AllInterfaces returns the address that listens on a's port on every interface.
-func (a Address) AllInterfaces() Address { return Address{port: a.port, tcp: a.tcp, quic: a.quic} }
-
 // String returns the address in its canonical form.
 func (a Address) String() string {
 	if a.tcp == a.quic {

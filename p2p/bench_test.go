@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"sync"
 	"testing"
+
+	"github.com/alea-dv/dvnode/p2p/internal/host"
 )
 
 // BenchmarkExchange times one round in which every operator sends a message to every other.
@@ -19,7 +21,7 @@ func BenchmarkExchange(b *testing.B) {
 				c.configs[i].Auth, c.configs[i].Receive = test.auth, func(int, []byte) { round.Done() }
 			}
 			nodes, payload, messages := c.startAll(), random(test.size), test.operators*(test.operators-1)
-			c.waitForRoute(TCP)
+			c.waitForRoute(host.TCP)
 			b.SetBytes(int64(messages * test.size))
 			for b.Loop() {
 				round.Add(messages)

@@ -9,6 +9,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/alea-dv/dvnode/p2p/internal/host"
 	"github.com/alea-dv/dvnode/p2p/internal/wire"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -31,7 +32,7 @@ func (l *link) findDetours() {
 			continue
 		}
 		n.spawn(func() {
-			s := &session{route: Carried, via: via}
+			s := &session{route: host.Carried, via: via}
 			if err := l.open(s, func() (pipe, error) { return l.tunnel(carrier) }); err == nil {
 				<-s.ctx.Done()
 			}
@@ -54,7 +55,7 @@ func (l *link) claimDetour(via int) bool {
 	defer l.mu.Unlock()
 	carriers := maps.Clone(l.detours)
 	for _, s := range l.sessions {
-		if s.route == Carried {
+		if s.route == host.Carried {
 			carriers[s.via] = true
 		}
 	}
@@ -113,7 +114,7 @@ func (l *link) acceptCarry(p pipe) error {
 		return nil
 	case int(request.To) == n.config.Self && from != nil && from != l:
 		if secured, err := from.secure(p, n.host.Noise.SecureInbound); err == nil {
-			from.count(from.accept(&session{route: Carried, via: l.operator}, secured))
+			from.count(from.accept(&session{route: host.Carried, via: l.operator}, secured))
 		}
 		return nil
 	case from == l && to != nil && to != l:

@@ -10,17 +10,17 @@ import (
 	"time"
 )
 
-// Limits on what a caller hands over.
+// MaxGossip is the most that Publish takes.
+const MaxGossip = 256 << 10
+
+// Every release refuses more than this of a peer, so none may send more.
 const (
-	MaxPayload = 16 << 20  // for Send
-	MaxGossip  = 256 << 10 // for Publish
-	MaxStatus  = 4 << 10   // for Config.Status
+	maxPayload   = 16 << 20
+	maxStatus    = 4 << 10
+	maxAnnounced = 8
 )
 
-const (
-	maxAnnounced = 8
-	maxVersion   = 64
-)
+const maxVersion = 64
 
 // Operator is a member of the cluster.
 type Operator struct {
@@ -49,16 +49,17 @@ type Config struct {
 	Relays   []Relay
 
 	Version string
-	Logger  *slog.Logger     // optional
-	Now     func() time.Time // optional: the clock that peers compare theirs with
+	Logger  *slog.Logger // optional
 
 	// Receive gets each message once, and may keep it. While it runs, it holds up
 	// the sender's next messages; after seconds, the link counts as down.
 	Receive func(from int, payload []byte)
 	// ReceiveGossip, which is optional, gets what other operators publish.
 	ReceiveGossip func(from int, payload []byte)
-	// Status, which is optional, gives what peers see as PeerStatus.Status.
+	// Status, which is optional, gives what peers see as PeerStatus.Status: up to 4 KiB.
 	Status func() []byte
+
+	now func() time.Time // tests give a node a wrong clock
 }
 
 // complete checks the configuration and fills in what is optional.
@@ -79,8 +80,8 @@ func (c *Config) complete() error {
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
-	if c.Now == nil {
-		c.Now = time.Now
+	if c.now == nil {
+		c.now = time.Now
 	}
 	if c.Receive == nil {
 		c.Receive = func(int, []byte) {}

@@ -37,7 +37,7 @@ func (n *Network) addressesOf(id peer.ID) []ma.Multiaddr {
 	if !l.pinned {
 		all = slices.Concat(all, multiaddrs(l.announced), l.punched)
 	}
-	return slices.DeleteFunc(all, func(address ma.Multiaddr) bool { return !routeOf(address).beats(l.route()) })
+	return slices.DeleteFunc(all, func(address ma.Multiaddr) bool { return !host.RouteOf(address).Beats(l.route()) })
 }
 
 func multiaddrs(addresses []Address) (all []ma.Multiaddr) {
@@ -47,13 +47,9 @@ func multiaddrs(addresses []Address) (all []ma.Multiaddr) {
 	return all
 }
 
-func routeOf(address ma.Multiaddr) Route {
-	return [...]Route{host.TCP: TCP, host.QUIC: QUIC, host.Circuit: Relayed}[host.KindOf(address)]
-}
-
 // dialFailed records the failure of one address, unless a better kind of address tells more.
 func (n *Network) dialFailed(id peer.ID, address ma.Multiaddr, err error) {
-	if slices.ContainsFunc(n.addressesOf(id), func(other ma.Multiaddr) bool { return routeOf(other) < routeOf(address) }) {
+	if slices.ContainsFunc(n.addressesOf(id), func(other ma.Multiaddr) bool { return host.RouteOf(other) < host.RouteOf(address) }) {
 		return
 	}
 	err = &swarm.TransportError{Address: address, Cause: err}
@@ -74,7 +70,7 @@ func (l *link) maintain() {
 	for n.ctx.Err() == nil {
 		var upgrade <-chan time.Time
 		switch ctx, route := l.prepareDial(); route {
-		case NoRoute, Carried:
+		case host.NoRoute, host.Carried:
 			if l.connect(ctx) {
 				pause = n.tick
 				sleep(n.ctx, pause) // or a peer that ends each session at once would keep us busy
@@ -83,7 +79,7 @@ func (l *link) maintain() {
 				pause = min(2*pause, keepAliveTicks*n.tick)
 			}
 			continue
-		case QUIC, Relayed:
+		case host.QUIC, host.Relayed:
 			if conn := l.connBeating(route); conn != nil && l.openOn(conn) == nil {
 				continue
 			}
@@ -103,7 +99,7 @@ func (l *link) maintain() {
 
 // prepareDial returns the best route in use, and a context that ends as soon as a
 // dial would be needless or out of date.
-func (l *link) prepareDial() (context.Context, Route) {
+func (l *link) prepareDial() (context.Context, host.Route) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.stopDial()
@@ -113,9 +109,9 @@ func (l *link) prepareDial() (context.Context, Route) {
 }
 
 // route returns the best route that has a session. The caller holds the mutex.
-func (l *link) route() (best Route) {
+func (l *link) route() (best host.Route) {
 	for _, s := range l.sessions {
-		if s.route.beats(best) {
+		if s.route.Beats(best) {
 			best = s.route
 		}
 	}
@@ -150,9 +146,9 @@ func (l *link) openOn(conn network.Conn) error {
 }
 
 // connBeating returns a connection with a better route, or nil.
-func (l *link) connBeating(route Route) network.Conn {
+func (l *link) connBeating(route host.Route) network.Conn {
 	for _, conn := range l.net.host.Network().ConnsToPeer(l.id) {
-		if routeOf(conn.RemoteMultiaddr()).beats(route) {
+		if host.RouteOf(conn.RemoteMultiaddr()).Beats(route) {
 			return conn
 		}
 	}

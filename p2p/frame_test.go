@@ -117,10 +117,15 @@ func TestQueueYieldsWhatIsLiveAndUnacknowledged(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		q, now := queue{limit: 4 * maxControlPayload}, start
 		var pushed []entry
+		dropped := 0
 		t.Repeat(map[string]func(*rapid.T){
 			"push": func(t *rapid.T) {
 				e := entry{q.last + 1, data[:rapid.IntRange(0, len(data)).Draw(t, "size")], now.Add(time.Duration(rapid.IntRange(0, 9).Draw(t, "life")))}
+				before := len(q.entries)
 				q.push(e.payload, e.expires)
+				if dropped += before + 1 - len(q.entries); len(q.entries) < min(before+1, 3) {
+					t.Fatal("a message was dropped although there was room")
+				}
 				pushed = append(pushed, e)
 			},
 			"acknowledge": func(t *rapid.T) { q.acknowledge(rapid.Uint64Range(0, q.last+1).Draw(t, "number")) },
@@ -143,8 +148,8 @@ func TestQueueYieldsWhatIsLiveAndUnacknowledged(t *testing.T) {
 					}
 				}
 				lost := len(want) - len(got)
-				if lost < 0 || lost > int(q.dropped) || !slices.Equal(got, want[lost:]) {
-					t.Fatalf("got %v, want %v less the oldest %d at most", got, want, q.dropped)
+				if lost < 0 || lost > dropped || !slices.Equal(got, want[lost:]) {
+					t.Fatalf("got %v, want %v less the oldest %d at most", got, want, dropped)
 				}
 				if q.bytes > q.limit || len(q.entries) == 0 && q.bytes != 0 || q.acked > q.last {
 					t.Fatalf("%d bytes in %d entries; %d of %d acknowledged", q.bytes, len(q.entries), q.acked, q.last)

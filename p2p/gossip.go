@@ -165,7 +165,7 @@ func (g *gossip) beat(reminders event.Emitter) {
 		if sleep(n.ctx, n.heartbeatInterval()); n.ctx.Err() != nil {
 			return
 		}
-		heartbeat := &wire.Heartbeat{Sent: n.config.Now().UnixMicro(), About: n.about()}
+		heartbeat := &wire.Heartbeat{Sent: n.config.now().UnixMicro(), About: n.about()}
 		if err := g.publish(&wire.Gossip{Content: &wire.Gossip_Heartbeat{Heartbeat: heartbeat}}); err != nil {
 			n.config.Logger.Debug("Heartbeat not sent", "error", err)
 		}
@@ -198,6 +198,6 @@ func (l *link) hear(heartbeat *wire.Heartbeat) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	// A session measures this better, as it knows the time on the way.
-	l.status.ClockOffset = time.UnixMicro(heartbeat.Sent).Sub(l.net.config.Now())
+	l.status.ClockOffset = time.UnixMicro(heartbeat.Sent).Sub(l.net.config.now())
 	return l.learn(heartbeat.About)
 }

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/alea-dv/dvnode/p2p/internal/host"
 	"go.uber.org/goleak"
 )
 
@@ -40,7 +41,7 @@ func eventually(t testing.TB, what string, condition func() bool) {
 	}
 }
 
-func testIdentity(i int) *Identity { return must(NewIdentity(bytes.Repeat([]byte{byte(i)}, SeedSize))) }
+func testIdentity(i int) *Identity { return must(NewIdentity(bytes.Repeat([]byte{byte(i)}, seedSize))) }
 
 func anyPort() []Address { return []Address{must(ParseListenAddress("127.0.0.1:0"))} }
 
@@ -65,6 +66,13 @@ func (n *node) gossipFrom(operator int) [][]byte {
 }
 
 func (n *node) peer(operator int) PeerStatus { return n.links[operator].describe() }
+
+func (n *node) queued(operator int) int {
+	l := n.links[operator]
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(l.queues[control].entries) + len(l.queues[bulk].entries)
+}
 
 func (l *link) sessionsNow() []*session {
 	l.mu.Lock()
@@ -129,7 +137,7 @@ func (c *cluster) start(i int) *node {
 func (c *cluster) introduce(i int) {
 	for j, other := range c.nodes {
 		if other != nil {
-			c.nodes[i].SetAddresses(j, other.Addresses())
+			c.nodes[i].setAddresses(j, other.Addresses())
 		}
 	}
 }
@@ -152,11 +160,11 @@ func (c *cluster) startBehindProxies() []*node {
 		for j, to := range c.nodes {
 			if i != j {
 				c.proxies[[2]int{i, j}] = newProxy(c.t, to.Addresses()[0])
-				from.SetAddresses(j, []Address{c.proxies[[2]int{i, j}].address})
+				from.setAddresses(j, []Address{c.proxies[[2]int{i, j}].address})
 			}
 		}
 	}
-	c.waitForRoute(TCP)
+	c.waitForRoute(host.TCP)
 	return c.nodes
 }
 
@@ -167,7 +175,7 @@ func (c *cluster) cut(from, to int, cut bool) {
 }
 
 // waitForRoute waits until each link has settled on one session with this route.
-func (c *cluster) waitForRoute(route Route) {
+func (c *cluster) waitForRoute(route host.Route) {
 	c.t.Helper()
 	for _, n := range c.nodes {
 		for _, l := range n.byID {
@@ -184,7 +192,6 @@ func (c *cluster) waitForRoute(route Route) {
 type proxy struct {
 	address Address
 	cut     [2]atomic.Bool // towards the target, and back
-	slow    atomic.Bool    // 320 KiB a second
 	severed atomic.Int64   // connections from before the last increment are dropped
 }
 
@@ -221,14 +228,21 @@ func (p *proxy) forward(ctx context.Context, to, from net.Conn, cut *atomic.Bool
 		for cut.Load() && ctx.Err() == nil {
 			time.Sleep(20 * time.Millisecond)
 		}
-		if p.slow.Load() {
-			time.Sleep(time.Duration(n) * time.Second / (320 << 10))
-		}
 		if err != nil || p.severed.Load() != generation {
 			return
 		}
 		if _, err := to.Write(buffer[:n]); err != nil {
 			return
 		}
+	}
+}
+
+// setAddresses replaces another operator's addresses and pins them. An open connection stays.
+func (n *Network) setAddresses(operator int, addresses []Address) {
+	if l := n.link(operator); l != nil {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.configured, l.pinned = slices.Clone(addresses), true
+		l.stopDial()
 	}
 }

@@ -52,14 +52,14 @@ func limitHandshake(stream network.Stream) error {
 }
 
 func sessionOn(conn network.Conn) *session {
-	return &session{conn: conn, route: routeOf(conn.RemoteMultiaddr())}
+	return &session{conn: conn, route: host.RouteOf(conn.RemoteMultiaddr())}
 }
 
 func (n *Network) hello(purpose wire.Hello_Purpose, s *session) *wire.Hello {
 	hello := &wire.Hello{Purpose: purpose, Cluster: n.config.Cluster[:], Incarnation: n.incarnation, Session: s.id}
 	if purpose != wire.Hello_BULK {
 		hello.About = n.about()
-		hello.Clock = s.clock.stamp(n.config.Now())
+		hello.Clock = s.clock.stamp(n.config.now())
 	}
 	return hello
 }
@@ -73,7 +73,7 @@ func (l *link) greet(p pipe, purpose wire.Hello_Purpose, s *session) (*wire.Hell
 	if err := wire.Read(p, answer); err != nil {
 		return nil, err
 	}
-	s.clock.observe(answer.Clock, l.net.config.Now())
+	s.clock.observe(answer.Clock, l.net.config.now())
 	return answer, l.meet(answer)
 }
 
@@ -131,7 +131,7 @@ func (l *link) accept(s *session, p pipe) error {
 		return nil
 	}
 	s.id = hello.Session
-	s.clock.observe(hello.Clock, l.net.config.Now())
+	s.clock.observe(hello.Clock, l.net.config.now())
 	answer := l.net.hello(hello.Purpose, s)
 	var refusal error
 	if hello.Purpose == wire.Hello_CONTROL {

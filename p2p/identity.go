@@ -16,8 +16,8 @@ import (
 	blst "github.com/supranational/blst/bindings/go"
 )
 
-// SeedSize is the length of the secret that an Identity is derived from.
-const SeedSize = 32
+// seedSize is the length of the secret that an Identity is derived from.
+const seedSize = 32
 
 // signContext keeps what Sign signs apart from libp2p's handshakes, which use the same key.
 const signContext = "dvnode/identity/1/signature:"
@@ -35,7 +35,7 @@ type Identity struct {
 
 // GenerateIdentity returns a new random identity.
 func GenerateIdentity() (*Identity, error) {
-	seed := make([]byte, SeedSize)
+	seed := make([]byte, seedSize)
 	if _, err := rand.Read(seed); err != nil {
 		return nil, err
 	}
@@ -44,8 +44,8 @@ func GenerateIdentity() (*Identity, error) {
 
 // NewIdentity derives an identity from its seed.
 func NewIdentity(seed []byte) (*Identity, error) {
-	if len(seed) != SeedSize {
-		return nil, fmt.Errorf("an identity's seed has %d bytes, not %d", SeedSize, len(seed))
+	if len(seed) != seedSize {
+		return nil, fmt.Errorf("an identity's seed has %d bytes, not %d", seedSize, len(seed))
 	}
 	keys, err := hkdf.Key(sha256.New, seed, nil, "dvnode/identity/1/keys", 3*32)
 	if err != nil {

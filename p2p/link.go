@@ -56,7 +56,10 @@ func newLink(n *Network, operator int) (*link, error) {
 		changed: make(chan struct{}, 1), stopDial: func() {},
 		configured: o.Addresses, pinned: o.Pinned,
 		detours: make(map[int]bool),
-		status:  PeerStatus{Operator: operator, Problem: notYetAnswered, Refused: make(map[Reason]uint64)},
+		status:  PeerStatus{Operator: operator, Problem: notYetAnswered, Refused: make(map[string]uint64)},
+	}
+	for reason := range refusals() {
+		l.status.Refused[reason] = 0
 	}
 	for lane := range lanes {
 		l.queues[lane].limit = lane.maxQueueBytes()
@@ -107,11 +110,11 @@ func (l *link) adopt(s *session, incarnation uint64) {
 		}
 	}
 	l.up.Store(true)
-	if !l.met.Swap(true) && s.route != Carried {
+	if !l.met.Swap(true) && s.route != host.Carried {
 		l.net.settling.Store(idleStallTicks)
 	}
 	l.status.OtherCluster = false
-	if s.route != Carried {
+	if s.route != host.Carried {
 		l.stopDial()
 	}
 	l.net.config.Logger.Debug("Session opened", "operator", l.operator, "route", s.route)
@@ -140,12 +143,12 @@ func (l *link) remove(s *session) []network.Conn {
 	defer l.mu.Unlock()
 	l.sessions = slices.DeleteFunc(l.sessions, func(other *session) bool { return other == s })
 	l.up.Store(len(l.sessions) > 0)
-	if s.route != Carried && !errors.Is(cause, errSuperseded) {
+	if s.route != host.Carried && !errors.Is(cause, errSuperseded) {
 		l.status.Problem = explain(cause)
 	}
 	// A young connection may be about to get a session. But when one has gone silent, so
 	// have the spare ones, and the next dial would be handed one of those.
-	silent := s.route != Carried && errors.Is(cause, errSilent)
+	silent := s.route != host.Carried && errors.Is(cause, errSilent)
 	return slices.DeleteFunc(conns, func(conn network.Conn) bool {
 		return l.uses(conn) || !silent && conn != s.conn && time.Since(conn.Stat().Opened) < host.HandshakeTimeout
 	})
@@ -181,13 +184,13 @@ func (l *link) tick(count int) {
 	defer l.mu.Unlock()
 	if count%keepAliveTicks == 0 {
 		for lane := range lanes {
-			l.queues[lane].expire(l.net.config.Now())
+			l.queues[lane].expire(l.net.config.now())
 		}
 	}
 	for _, s := range l.sessions {
 		s.tick(len(l.queues[control].entries)+len(l.queues[bulk].entries) > 0)
 		replaces := func(other *session) bool {
-			return other.healthy() && other.better(s) && (other.route != Carried || other.via == s.via)
+			return other.healthy() && other.better(s) && (other.route != host.Carried || other.via == s.via)
 		}
 		if s.ours && slices.ContainsFunc(l.sessions, replaces) {
 			s.end(errSuperseded)

@@ -194,10 +194,10 @@ func (n *Network) link(operator int) *link {
 // time never does), or newer ones push it out of a full queue. Messages of up to
 // 32 KiB keep their order, and so do larger ones, but the small overtake the large.
 //
-// The payload may be shared between calls, and must not be changed afterwards.
+// The payload has at most 16 MiB, may be shared between calls, and must not be changed afterwards.
 func (n *Network) Send(to int, payload []byte, expires time.Time) {
 	l := n.link(to)
-	if l == nil || len(payload) > MaxPayload {
+	if l == nil || len(payload) > maxPayload {
 		n.config.Logger.Error("Message not sent: it is too large, or for no other operator", "to", to, "bytes", len(payload))
 		return
 	}
@@ -243,16 +243,6 @@ func (n *Network) Flush(ctx context.Context) error {
 
 // Addresses returns where the node listens, with port 0 replaced by the port it got.
 func (n *Network) Addresses() []Address { return slices.Clone(n.bound) }
-
-// SetAddresses replaces another operator's addresses and pins them. An open connection stays.
-func (n *Network) SetAddresses(operator int, addresses []Address) {
-	if l := n.link(operator); l != nil {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.configured, l.pinned = slices.Clone(addresses), true
-		l.stopDial()
-	}
-}
 
 // Close acknowledges what has been received, and shuts down. Messages that are still
 // queued are lost; call Flush first if they matter.

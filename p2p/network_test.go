@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/alea-dv/dvnode/p2p/internal/host"
 )
 
 func random(size int) []byte {
@@ -72,8 +74,8 @@ func TestEveryoneHearsEveryone(t *testing.T) {
 					}
 				}
 			}
-			c.waitForRoute(TCP)
-			for reason, count := range nodes[0].Refusals() {
+			c.waitForRoute(host.TCP)
+			for reason, count := range nodes[0].peer(1).Refused {
 				if count > 0 {
 					t.Errorf("%d refusals for %s among honest operators", count, reason)
 				}
@@ -84,7 +86,7 @@ func TestEveryoneHearsEveryone(t *testing.T) {
 
 func TestLargestPayload(t *testing.T) {
 	t.Parallel()
-	nodes, payload := newCluster(t, 2).startAll(), random(MaxPayload+1)
+	nodes, payload := newCluster(t, 2).startAll(), random(maxPayload+1)
 	nodes[0].Send(1, payload, never)
 	nodes[0].Send(1, payload[1:], never)
 	flush(t, nodes[0])
@@ -96,23 +98,25 @@ func TestExactlyOnceAcrossReconnects(t *testing.T) {
 	c := newCluster(t, 2)
 	nodes := c.startBehindProxies()
 	var sent [][]byte
-	for round := range 5 {
-		for i := range 400 {
-			if i == 200 {
-				for _, p := range c.proxies {
-					p.severed.Add(1)
-				}
-			}
-			sent = append(sent, numbered(400*round+i, i%100/99*maxControlPayload))
+	send := func() {
+		for i := range 200 {
+			sent = append(sent, numbered(len(sent), i%100/99*maxControlPayload))
 			nodes[0].Send(1, sent[len(sent)-1], never)
-			time.Sleep(50 * time.Microsecond)
 		}
-		expect(t, nodes[1], 0, sent...)
 	}
-	flush(t, nodes[0])
-	expect(t, nodes[1], 0, sent...)
-	if resent := nodes[0].peer(1).SentMessages; resent <= uint64(len(sent)) {
-		t.Fatal("nothing was sent twice, so the test broke no connection in time")
+	for range 3 {
+		c.cut(1, 0, true) // what arrives now is not acknowledged, and so is sent again
+		send()
+		for deadline := time.Now().Add(time.Second); len(nodes[1].from(0)) < len(sent) && time.Now().Before(deadline); {
+			time.Sleep(5 * time.Millisecond)
+		}
+		for _, p := range c.proxies {
+			p.severed.Add(1)
+		}
+		send() // these are lost on the way
+		c.cut(1, 0, false)
+		flush(t, nodes[0])
+		expect(t, nodes[1], 0, sent...)
 	}
 }
 
@@ -168,13 +172,15 @@ func TestCutLinkIsCarried(t *testing.T) {
 			}
 			flush(t, nodes[0])
 			flush(t, nodes[1])
-			eventually(t, "the link is carried", func() bool { return nodes[0].peer(1).Route == Carried })
-			eventually(t, "the half-open connection is closed", func() bool { return nodes[0].peer(1).Problem != "" && nodes[0].links[1].connBeating(NoRoute) == nil })
+			eventually(t, "the link is carried", func() bool { return nodes[0].peer(1).Route == "carried" })
+			eventually(t, "the half-open connection is closed", func() bool {
+				return nodes[0].peer(1).Problem != "" && nodes[0].links[1].connBeating(host.NoRoute) == nil
+			})
 
 			for _, cut := range cuts {
 				c.cut(cut[0], cut[1], false)
 			}
-			eventually(t, "the link is direct", func() bool { return nodes[0].peer(1).Route == TCP && nodes[1].peer(0).Route == TCP })
+			eventually(t, "the link is direct", func() bool { return nodes[0].peer(1).Route == "tcp" && nodes[1].peer(0).Route == "tcp" })
 			expect(t, nodes[1], 0, payloads...)
 			expect(t, nodes[0], 1, payloads...)
 			if len(nodes[2].from(0))+len(nodes[2].from(1)) > 0 {
@@ -191,22 +197,7 @@ func TestIdleHalfOpenLinkIsNoticed(t *testing.T) {
 	c.cut(0, 1, true)
 	eventually(t, "both see it", func() bool { return !nodes[0].Up(1) && !nodes[1].Up(0) })
 	c.cut(0, 1, false)
-	c.waitForRoute(TCP)
-}
-
-func TestSlowLinkIsNotTakenForDead(t *testing.T) {
-	t.Parallel()
-	c := newCluster(t, 2)
-	nodes := c.startBehindProxies()
-	for _, p := range c.proxies {
-		p.slow.Store(true)
-	}
-	block := random(2 << 20) // takes longer than a link may be silent
-	nodes[0].Send(1, block, never)
-	expect(t, nodes[1], 0, block)
-	if sent := nodes[0].peer(1).SentMessages; sent != 1 {
-		t.Errorf("it was sent %d times", sent)
-	}
+	c.waitForRoute(host.TCP)
 }
 
 func TestBulkHoldsUpNothingElse(t *testing.T) {
@@ -231,8 +222,8 @@ func TestBulkHoldsUpNothingElse(t *testing.T) {
 	nodes[0].Send(2, block, never)
 	eventually(t, "both votes are in", func() bool { return len(small) == 2 })
 	expect(t, nodes[2], 0, block)
-	if status := nodes[0].peer(1); status.Dropped == 0 || status.Queued > 64 {
-		t.Errorf("%d messages are queued and %d dropped; the queue is not bounded", status.Queued, status.Dropped)
+	if queued := nodes[0].queued(1); queued > 64 {
+		t.Errorf("%d messages are queued; the queue is not bounded", queued)
 	}
 }
 
@@ -242,7 +233,7 @@ func TestLastMessagesAreAcknowledgedOnClose(t *testing.T) {
 	arrived := make(chan struct{})
 	c.configs[1].Receive = func(int, []byte) { close(arrived) }
 	nodes := c.startAll()
-	c.waitForRoute(TCP)
+	c.waitForRoute(host.TCP)
 	nodes[0].Send(1, []byte("last"), never)
 	<-arrived
 	_ = nodes[1].Close()
@@ -258,11 +249,11 @@ func TestHeartbeatsAndGossipGetRoundAMissingLink(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 4)
 	c.configs[3].Version = "v2\x1b[2J"
-	c.configs[3].Now = func() time.Time { return time.Now().Add(time.Hour) }
+	c.configs[3].now = func() time.Time { return time.Now().Add(time.Hour) }
 	c.configs[3].Status = func() []byte { return []byte("syncing") }
 	for i := range 4 { // a line, whose ends no single operator joins
 		if c.start(i); i > 0 {
-			c.nodes[i].SetAddresses(i-1, c.nodes[i-1].Addresses())
+			c.nodes[i].setAddresses(i-1, c.nodes[i-1].Addresses())
 		}
 	}
 	for _, i := range []int{0, 1, 2} {

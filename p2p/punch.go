@@ -42,7 +42,7 @@ func newPuncher(n *Network) (*puncher, error) {
 // watch keeps the public address fresh while any link could use it.
 func (p *puncher) watch() {
 	for n := p.net; n.ctx.Err() == nil; sleep(n.ctx, stallTicks*n.tick) {
-		if !slices.ContainsFunc(n.Peers(), func(peer PeerStatus) bool { return peer.Route == Relayed }) {
+		if !slices.ContainsFunc(n.Peers(), func(peer PeerStatus) bool { return peer.Route == host.Relayed.String() }) {
 			continue
 		}
 		var observed []ma.Multiaddr
@@ -78,7 +78,7 @@ func (p *puncher) FilterRemote(id peer.ID, addresses []ma.Multiaddr) []ma.Multia
 	if l.pinned {
 		return nil
 	}
-	addresses = slices.DeleteFunc(addresses, func(a ma.Multiaddr) bool { return host.KindOf(a) != host.QUIC })
+	addresses = slices.DeleteFunc(addresses, func(a ma.Multiaddr) bool { return host.RouteOf(a) != host.QUIC })
 	l.punched = addresses[:min(len(addresses), maxAnnounced)]
 	return slices.Clone(l.punched)
 }

@@ -22,7 +22,7 @@ const (
 	entryOverhead     = 64 // makes empty messages count against a queue's limit
 )
 
-func (l lane) maxFrameBytes() int { return [lanes]int{maxBatchBytes, MaxPayload}[l] }
+func (l lane) maxFrameBytes() int { return [lanes]int{maxBatchBytes, maxPayload}[l] }
 func (l lane) maxQueueBytes() int { return [lanes]int{8 << 20, 64 << 20}[l] }
 
 type entry struct {
@@ -40,7 +40,6 @@ type queue struct {
 	bytes   int
 	last    uint64 // the number of the newest message
 	acked   uint64
-	dropped uint64 // how many were pushed out by newer ones
 }
 
 // push makes room by dropping the oldest messages, whose duties matter least.
@@ -49,7 +48,6 @@ func (q *queue) push(payload []byte, expires time.Time) {
 	q.entries = append(q.entries, entry{q.last, payload, expires})
 	q.bytes += len(payload) + entryOverhead
 	for q.bytes > q.limit {
-		q.dropped++
 		q.pop()
 	}
 }

@@ -7,11 +7,13 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/alea-dv/dvnode/p2p/internal/host"
 )
 
 func TestEachKindOfAddress(t *testing.T) {
-	for format, route := range map[string]Route{
-		"localhost:%d": TCP, "[::1]:%d": TCP, "/ip4/127.0.0.1/udp/%d/quic-v1": QUIC, "/ip6/::1/udp/%d/quic-v1": QUIC,
+	for format, route := range map[string]host.Route{
+		"localhost:%d": host.TCP, "[::1]:%d": host.TCP, "/ip4/127.0.0.1/udp/%d/quic-v1": host.QUIC, "/ip6/::1/udp/%d/quic-v1": host.QUIC,
 	} {
 		t.Run(format, func(t *testing.T) {
 			t.Parallel()
@@ -25,7 +27,7 @@ func TestEachKindOfAddress(t *testing.T) {
 			c := newCluster(t, 2)
 			c.configs[0].Listen = nil
 			c.configs[1].Listen = []Address{must(ParseListenAddress(fmt.Sprintf(format, 0)))}
-			c.start(0).SetAddresses(1, []Address{must(ParseAddress(fmt.Sprintf(format, c.start(1).Addresses()[0].Port())))})
+			c.start(0).setAddresses(1, []Address{must(ParseAddress(fmt.Sprintf(format, c.start(1).Addresses()[0].Port())))})
 			c.waitForRoute(route)
 			block := random(1 << 20)
 			c.nodes[1].Send(0, block, never)
@@ -41,10 +43,10 @@ func TestQUICServesUntilTCPDoes(t *testing.T) {
 	p := newProxy(t, overQUIC)
 	p.cut[0].Store(true)
 	overQUIC.tcp = false
-	c.start(0).SetAddresses(1, []Address{p.address, overQUIC})
-	c.waitForRoute(QUIC)
+	c.start(0).setAddresses(1, []Address{p.address, overQUIC})
+	c.waitForRoute(host.QUIC)
 	p.cut[0].Store(false)
-	c.waitForRoute(TCP)
+	c.waitForRoute(host.TCP)
 }
 
 // Operator 2 has moved, and can only dial operator 1.
@@ -60,10 +62,10 @@ func TestAnnouncedAddressIsLearntUnlessPinned(t *testing.T) {
 			for _, i := range []int{2, 1, 0} {
 				c.start(i)
 			}
-			c.nodes[0].SetAddresses(1, c.nodes[1].Addresses())
-			c.nodes[2].SetAddresses(1, c.nodes[1].Addresses())
+			c.nodes[0].setAddresses(1, c.nodes[1].Addresses())
+			c.nodes[2].setAddresses(1, c.nodes[1].Addresses())
 			eventually(t, "they are linked as they should be", func() bool {
-				return c.nodes[0].peer(2).Route == map[bool]Route{false: TCP, true: Carried}[pinned]
+				return c.nodes[0].peer(2).Route == map[bool]string{false: "tcp", true: "carried"}[pinned]
 			})
 			if dialled := c.nodes[0].host.Peerstore().Addrs(c.nodes[0].links[2].id); pinned && len(dialled) > 0 {
 				t.Errorf("a pinned operator may be dialled at %v", dialled)
@@ -100,7 +102,7 @@ func TestRelay(t *testing.T) {
 			block := random(2 << 20) // far past a default relay's limit
 			c.nodes[0].Send(1, block, never)
 			flush(t, c.nodes[0])
-			if route := c.nodes[0].peer(1).Route; route != Relayed || !c.nodes[0].Relays()[0].Up {
+			if route := c.nodes[0].peer(1).Route; route != "relayed" || !c.nodes[0].Relays()[0].Up {
 				t.Errorf("route %v, relays %v", route, c.nodes[0].Relays())
 			}
 			eventually(t, "the outsider is turned away", func() bool { return c.nodes[2].Relays()[0].Problem == errRejected.Error() })
@@ -120,14 +122,14 @@ func TestRelayedLinkGoesDirect(t *testing.T) {
 	c.startRelay(2, anyPort())
 	c.start(0)
 	c.start(1)
-	c.waitForRoute(QUIC)
+	c.waitForRoute(host.QUIC)
 }
 
 func TestProbe(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 6)
 	c.startRelay(6, anyPort())
-	c.configs[1].Now = func() time.Time { return time.Now().Add(-time.Hour) }
+	c.configs[1].now = func() time.Time { return time.Now().Add(-time.Hour) }
 	c.configs[1].Version, c.configs[1].Status = "v2", func() []byte { return []byte("synced") }
 	c.configs[2].Cluster = [32]byte{2}
 	for i := 1; i < 5; i++ {
@@ -153,11 +155,11 @@ func TestProbe(t *testing.T) {
 		if err != nil || !relays[0].Up {
 			t.Fatal(err, relays)
 		}
-		if p := peers[0]; p.Route != TCP || p.Version != "v2" || string(p.Status) != "synced" || p.RoundTrip <= 0 || p.ClockOffset.Round(time.Minute) != -time.Hour {
+		if p := peers[0]; p.Route != "tcp" || p.Version != "v2" || string(p.Status) != "synced" || p.RoundTrip <= 0 || p.ClockOffset.Round(time.Minute) != -time.Hour {
 			t.Errorf("a healthy peer: %+v", p)
 		}
 		if !peers[1].OtherCluster || peers[1].Up || !strings.HasPrefix(peers[2].Problem, "nothing listens at") ||
-			peers[3].Route != Relayed || peers[4].Problem != "it is not connected to the relay" {
+			peers[3].Route != "relayed" || peers[4].Problem != "it is not connected to the relay" {
 			t.Errorf("another cluster, dead, relayed, absent: %+v", peers[1:])
 		}
 		if c.nodes[1].Up(0) != running || running && before.ctx.Err() != nil {

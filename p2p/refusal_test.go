@@ -20,9 +20,9 @@ func TestStrangerIsRefused(t *testing.T) {
 			member, stranger := c.start(0), c.start(2)
 			address := member.Addresses()[0]
 			address.tcp, address.quic = transport == "tcp", transport == "quic"
-			stranger.SetAddresses(0, []Address{address})
+			stranger.setAddresses(0, []Address{address})
 			stranger.Send(0, []byte("let me in"), never)
-			eventually(t, "it is counted", func() bool { return member.Refusals()[Stranger] > 0 })
+			eventually(t, "it is counted", func() bool { return member.Strangers() > 0 })
 			eventually(t, "it is told", func() bool { return strings.Contains(stranger.peer(0).Problem, "not in its cluster file") })
 			if stranger.Up(0) || len(member.from(2)) > 0 {
 				t.Error("the stranger got in")
@@ -40,7 +40,7 @@ func TestOtherClusterIsRecognised(t *testing.T) {
 	for _, pair := range [][2]int{{0, 2}, {2, 0}} {
 		eventually(t, "both know", func() bool {
 			status := nodes[pair[0]].peer(pair[1])
-			return status.OtherCluster && !status.Up && status.Refused[OtherCluster] > 0 &&
+			return status.OtherCluster && !status.Up && status.Refused["other_cluster"] > 0 &&
 				status.Problem == "it has another cluster file" && status.Version == c.configs[pair[1]].Version
 		})
 	}
@@ -58,7 +58,7 @@ func TestOtherClusterIsRecognised(t *testing.T) {
 func TestOtherIdentityAtAnAddressIsRecognised(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 3)
-	c.start(0).SetAddresses(1, c.start(2).Addresses())
+	c.start(0).setAddresses(1, c.start(2).Addresses())
 	eventually(t, "it is reported", func() bool {
 		status := c.nodes[0].peer(1)
 		return status.OtherCluster && strings.Contains(status.Problem, "another identity answers at "+c.nodes[2].Addresses()[0].String())
@@ -69,7 +69,7 @@ func TestOtherIdentityAtAnAddressIsRecognised(t *testing.T) {
 func byHand(t *testing.T, c *cluster) (*Network, *session, pipe) {
 	n := must(assemble(c.configs[1]))
 	t.Cleanup(func() { _ = n.Close() })
-	n.SetAddresses(0, c.start(0).Addresses())
+	n.setAddresses(0, c.start(0).Addresses())
 	conn := must(n.host.Dial(t.Context(), n.links[0].id))
 	s, p := sessionOn(conn), must(n.openStream(conn, linkProtocol))
 	must(n.links[0].greet(p, wire.Hello_CONTROL, s))
@@ -81,13 +81,13 @@ func TestBadFramesAreRefusedAndCounted(t *testing.T) {
 		return must(wire.Append(nil, &wire.Frame{First: 2, Sizes: []uint32{1 << 31, 1 << 31}}))
 	}
 	faults := map[string]struct {
-		reason Reason
+		reason string
 		spoil  func(encoded []byte) []byte
 	}{
-		"changed":        {BadAuth, func(b []byte) []byte { return bytes.Replace(b, []byte("second"), []byte("SECOND"), 1) }},
-		"large header":   {TooLarge, func([]byte) []byte { return []byte{0, 1, 0, 0} }},
-		"large messages": {TooLarge, oversized},
-		"no protobuf":    {Malformed, func([]byte) []byte { return []byte{0, 0, 0, 1, 0xff} }},
+		"changed":        {"bad_auth", func(b []byte) []byte { return bytes.Replace(b, []byte("second"), []byte("SECOND"), 1) }},
+		"large header":   {"too_large", func([]byte) []byte { return []byte{0, 1, 0, 0} }},
+		"large messages": {"too_large", oversized},
+		"no protobuf":    {"malformed", func([]byte) []byte { return []byte{0, 0, 0, 1, 0xff} }},
 	}
 	for _, auth := range []Auth{HMAC, BLS} {
 		for name, fault := range faults {
@@ -100,7 +100,7 @@ func TestBadFramesAreRefusedAndCounted(t *testing.T) {
 				must(p.Write(encode(auth, b, 1, []byte("first"))))
 				expect(t, c.nodes[0], 1, []byte("first"))
 				must(p.Write(fault.spoil(encode(auth, b, 2, []byte("second")))))
-				eventually(t, "it is counted", func() bool { return c.nodes[0].Refusals()[fault.reason] == 1 && !c.nodes[0].Up(1) })
+				eventually(t, "it is counted", func() bool { return c.nodes[0].peer(1).Refused[fault.reason] == 1 && !c.nodes[0].Up(1) })
 				expect(t, c.nodes[0], 1, []byte("first"))
 			})
 		}
@@ -141,7 +141,7 @@ func TestGossipFloodIsCutOff(t *testing.T) {
 	junk := random(MaxGossip)
 	eventually(t, "the flood is refused", func() bool {
 		_ = nodes[1].Publish(junk)
-		return nodes[0].peer(1).Refused[Flood] > 0
+		return nodes[0].peer(1).Refused["flood"] > 0
 	})
 	eventually(t, "others are still heard", func() bool {
 		_ = nodes[2].Publish([]byte("exit"))

@@ -48,15 +48,6 @@ func ParseRelay(text string) (Relay, error) {
 // String returns ID@HOST:PORT.
 func (r Relay) String() string { return r.id.String() + "@" + r.address.String() }
 
-// MarshalText implements encoding.TextMarshaler.
-func (r Relay) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
-
-// UnmarshalText is ParseRelay.
-func (r *Relay) UnmarshalText(text []byte) (err error) {
-	*r, err = ParseRelay(string(text))
-	return err
-}
-
 // RelayConfig configures a RelayServer.
 type RelayConfig struct {
 	Identity *Identity

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/alea-dv/dvnode/p2p/internal/host"
 	"github.com/alea-dv/dvnode/p2p/internal/wire"
 	"github.com/libp2p/go-libp2p/core/network"
 )
@@ -41,7 +42,7 @@ type session struct {
 	link   *link
 	id     uint64
 	ours   bool // this node opened it, and only this node closes it as superfluous
-	route  Route
+	route  host.Route
 	via    int          // the carrier, if the route is Carried
 	conn   network.Conn // nil if the route is Carried
 	ctx    context.Context
@@ -156,7 +157,7 @@ func (s *session) next(lane lane) (frame, bool) {
 	l := s.link
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	now := l.net.config.Now()
+	now := l.net.config.now()
 	first, payloads := l.queues[lane].batch(s.sent[lane], now)
 	if len(payloads) == 0 && (lane == bulk || !s.frameDue) {
 		return frame{}, false
@@ -164,10 +165,6 @@ func (s *session) next(lane lane) (frame, bool) {
 	f := frame{&wire.Frame{First: first}, payloads}
 	if len(payloads) > 0 {
 		s.sent[lane] = first + uint64(len(payloads)) - 1
-	}
-	for _, payload := range payloads {
-		l.status.SentMessages++
-		l.status.SentBytes += uint64(len(payload))
 	}
 	if lane == bulk {
 		return f, true
@@ -215,8 +212,7 @@ func (s *session) observe(f frame) {
 	defer l.mu.Unlock()
 	l.queues[control].acknowledge(f.ControlAck)
 	l.queues[bulk].acknowledge(f.BulkAck)
-	l.status.LastHeard = l.net.config.Now()
-	s.clock.observe(f.Clock, l.status.LastHeard)
+	s.clock.observe(f.Clock, l.net.config.now())
 	if f.BytesRead > s.peerRead {
 		s.peerRead, s.quietFor, s.waitedFor, s.stalled = f.BytesRead, 0, 0, false
 	}

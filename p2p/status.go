@@ -21,41 +21,11 @@ import (
 	"github.com/multiformats/go-multistream"
 )
 
-// Route is the way that a link takes.
-type Route int
-
-// The routes. After NoRoute, the lower is preferred.
-const (
-	NoRoute Route = iota
-	TCP
-	QUIC
-	Relayed // through a relay
-	Carried // through other operators
-)
-
-// String returns the route in one lower-case word.
-func (r Route) String() string { return [...]string{"none", "tcp", "quic", "relayed", "carried"}[r] }
-
-func (r Route) beats(other Route) bool { return r < other || other == NoRoute }
-
-// Reason is why something from the network was refused. It suits a metric's label.
-type Reason string
-
-// The reasons for a refusal.
-const (
-	Stranger     Reason = "stranger"
-	BadAuth      Reason = "bad_auth" // a bad MAC or signature
-	OtherCluster Reason = "other_cluster"
-	TooLarge     Reason = "too_large"
-	Malformed    Reason = "malformed"
-	Flood        Reason = "flood"
-)
-
 // PeerStatus is what this node knows of another operator.
 type PeerStatus struct {
 	Operator int
 	Up       bool
-	Route    Route
+	Route    string // while it is up: tcp, quic, relayed or carried
 	// Problem says why the link is down or carried, as a clause such as "it has
 	// another cluster file". Otherwise it is empty.
 	Problem string
@@ -65,14 +35,11 @@ type PeerStatus struct {
 
 	RoundTrip   time.Duration
 	ClockOffset time.Duration // positive if the peer's clock is ahead
-	LastHeard   time.Time     // zero if never
 	Version     string        // printable ASCII, chosen by the peer
 	Status      []byte        // from the peer's Config.Status
 
-	SentMessages, SentBytes uint64 // of payloads, each time they are sent
-	Queued                  int    // messages that are not yet acknowledged
-	Dropped                 uint64 // messages that a full queue lost
-	Refused                 map[Reason]uint64
+	// Refused counts what was refused of the operator. It has every reason, as a metric's label.
+	Refused map[string]uint64
 }
 
 // Peers describes the other operators, in order.
@@ -86,26 +53,14 @@ func (n *Network) Peers() []PeerStatus {
 	return peers
 }
 
-// Refusals counts all that was refused, with an entry for every reason.
-func (n *Network) Refusals() map[Reason]uint64 {
-	total := map[Reason]uint64{Stranger: n.strangers.Load(), BadAuth: 0, OtherCluster: 0, TooLarge: 0, Malformed: 0, Flood: 0}
-	for _, peer := range n.Peers() {
-		for reason, count := range peer.Refused {
-			total[reason] += count
-		}
-	}
-	return total
-}
+// Strangers counts the connections and gossip that were refused for coming from outside the cluster.
+func (n *Network) Strangers() uint64 { return n.strangers.Load() }
 
 func (l *link) describe() PeerStatus {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	status := l.status
 	status.Refused, status.Status = maps.Clone(status.Refused), slices.Clone(status.Status)
-	for _, q := range &l.queues {
-		status.Queued += len(q.entries)
-		status.Dropped += q.dropped
-	}
 	if s := l.best(); s != nil {
 		status.use(s)
 	}
@@ -113,18 +68,18 @@ func (l *link) describe() PeerStatus {
 }
 
 func (p *PeerStatus) use(s *session) {
-	p.Up, p.Route, p.OtherCluster = true, s.route, false
+	p.Up, p.Route, p.OtherCluster = true, s.route.String(), false
 	if sample, known := s.clock.best(); known {
 		p.RoundTrip, p.ClockOffset = sample.roundTrip, sample.offset
 	}
-	if s.route != Carried {
+	if s.route != host.Carried {
 		p.Problem = ""
 	}
 }
 
 func (n *Network) about() *wire.About {
 	about := &wire.About{Version: n.config.Version}
-	if status := n.config.Status(); len(status) <= MaxStatus {
+	if status := n.config.Status(); len(status) <= maxStatus {
 		about.Status = status
 	}
 	for _, address := range n.config.Announce {
@@ -135,11 +90,10 @@ func (n *Network) about() *wire.About {
 
 // learn records what the peer says of itself. The caller holds the mutex.
 func (l *link) learn(about *wire.About) error {
-	if len(about.GetStatus()) > MaxStatus || len(about.GetAddresses()) > maxAnnounced {
+	if len(about.GetStatus()) > maxStatus || len(about.GetAddresses()) > maxAnnounced {
 		return wire.ErrTooLarge
 	}
 	l.status.Version, l.status.Status = printable(about.GetVersion()), about.GetStatus()
-	l.status.LastHeard = l.net.config.Now()
 	var announced []Address
 	for _, text := range about.GetAddresses() {
 		if address, err := ParseAddress(text); err == nil { // a later release may know more kinds
@@ -174,20 +128,21 @@ func (l *link) count(err error) {
 	}
 }
 
-func reasonFor(err error) Reason {
-	switch {
-	case errors.Is(err, errBadTag):
-		return BadAuth
-	case errors.Is(err, errOtherCluster):
-		return OtherCluster
-	case errors.Is(err, wire.ErrTooLarge):
-		return TooLarge
-	case errors.Is(err, wire.ErrMalformed):
-		return Malformed
-	case errors.Is(err, errFlood):
-		return Flood
+func reasonFor(err error) string {
+	for reason, refusal := range refusals() {
+		if errors.Is(err, refusal) {
+			return reason
+		}
 	}
 	return ""
+}
+
+// refusals names the errors that are a peer's fault.
+func refusals() map[string]error {
+	return map[string]error{
+		"bad_auth": errBadTag, "other_cluster": errOtherCluster, "flood": errFlood,
+		"too_large": wire.ErrTooLarge, "malformed": wire.ErrMalformed,
+	}
 }
 
 // fail records why the peer cannot be reached.
@@ -207,13 +162,13 @@ const (
 func explain(err error) string {
 	if dial, ok := errors.AsType[*swarm.DialError](err); ok && len(dial.DialErrors) > 0 {
 		best := slices.MinFunc(dial.DialErrors, func(a, b swarm.TransportError) int {
-			return int(host.KindOf(a.Address) - host.KindOf(b.Address))
+			return int(host.RouteOf(a.Address) - host.RouteOf(b.Address))
 		})
 		err = &best
 	}
 	place := "its address"
 	if failure, ok := errors.AsType[*swarm.TransportError](err); ok {
-		if host.KindOf(failure.Address) == host.Circuit {
+		if host.RouteOf(failure.Address) == host.Relayed {
 			return "it is not connected to the relay"
 		}
 		if _, hostPort, err := manet.DialArgs(failure.Address); err == nil {

@@ -83,7 +83,7 @@ func TestWhatPeersSayStaysText(t *testing.T) {
 		t.Fatal(err)
 	}
 	s := newStatus(member, []p2p.PeerStatus{
-		{Operator: 1, Up: true, Status: []byte(`{"problem": "a\u001b[2J\nb", "later": 1}`), Refused: map[p2p.Reason]uint64{p2p.BadAuth: 2}},
+		{Operator: 1, Up: true, Status: []byte(`{"problem": "a\u001b[2J\nb", "later": 1}`), Refused: map[string]uint64{"bad_auth": 2}},
 		{Operator: 2, Up: true, Status: []byte("\xff"), RoundTrip: time.Millisecond, ClockOffset: -2 * time.Second},
 		{Operator: 3, Status: []byte(`{"problem": "stale"}`), RoundTrip: time.Millisecond},
 	}, nil)

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"maps"
 	"slices"
 	"time"
 
@@ -118,16 +119,10 @@ func (n *Node) status() *status.Status {
 	return s
 }
 
-// countRefusals gives every peer a count for every reason, so that metrics start at zero.
 func (n *Node) countRefusals(s *status.Status) {
-	all := n.network.Refusals()
-	s.Strangers = all[p2p.Stranger]
-	delete(all, p2p.Stranger)
+	s.Strangers = n.network.Strangers()
 	for i, operator := range s.Operators {
 		if i != s.Self {
-			for reason := range all {
-				operator.Refused[string(reason)] += 0
-			}
 			operator.Refused["bad_payload"] = n.badPayloads[i].Load()
 		}
 	}
@@ -153,11 +148,9 @@ func newStatus(m *datadir.Member, peers []p2p.PeerStatus, relays []p2p.RelayStat
 		o := &s.Operators[peer.Operator]
 		o.Linked, o.OtherCluster, o.LinkError = peer.Up, peer.OtherCluster, status.Clean(peer.Problem, status.MaxSentence)
 		o.Version = status.Clean(peer.Version, status.MaxLabel)
-		for reason, count := range peer.Refused {
-			o.Refused[string(reason)] = count
-		}
+		maps.Copy(o.Refused, peer.Refused)
 		if peer.Up {
-			o.Route, o.Problem = peer.Route.String(), status.Clean(heartbeatOf(peer).Problem, status.MaxSentence)
+			o.Route, o.Problem = peer.Route, status.Clean(heartbeatOf(peer).Problem, status.MaxSentence)
 		}
 		if peer.Up && peer.RoundTrip > 0 {
 			o.RoundTripSeconds, o.ClockOffsetSeconds = peer.RoundTrip.Seconds(), new(peer.ClockOffset.Seconds())

@@ -74,7 +74,7 @@ func startCluster(ctx context.Context, setup Setup, receive func(to, from int, p
 	c := &cluster{Setup: setup}
 	err := c.start(receive)
 	if err == nil {
-		err = c.await(ctx, c.Operators, func(peer p2p.PeerStatus) bool { return peer.Route == p2p.TCP })
+		err = c.await(ctx, c.Operators, func(peer p2p.PeerStatus) bool { return peer.Route == "tcp" })
 	}
 	if err != nil {
 		c.close()

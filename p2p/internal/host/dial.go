@@ -13,41 +13,16 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 )
 
-// Kind is a kind of connection. The lower is the better: TCP is the cheapest, and the
-// only one on which the death of the other process is seen at once.
-type Kind int
-
-// The kinds of connection.
-const (
-	TCP Kind = iota
-	QUIC
-	Circuit
-)
-
-// KindOf tells what kind of connection an address gives.
-func KindOf(address ma.Multiaddr) Kind {
-	kind := TCP
-	for _, part := range address {
-		switch part.Code() {
-		case ma.P_CIRCUIT:
-			return Circuit
-		case ma.P_QUIC_V1:
-			kind = QUIC
-		}
-	}
-	return kind
-}
-
 // rank gives TCP a head start. The swarm dials eight addresses of a peer at a time,
 // and persistent dials do not make way, so it picks eight at random.
 func (r *redialer) rank(addresses []ma.Multiaddr) []network.AddrDelay {
-	delay := [...]time.Duration{TCP: 0, Circuit: 300 * time.Millisecond, QUIC: min(3*r.patience, HandshakeTimeout*2/3)}
-	room := [...]int{TCP: 4, Circuit: 2, QUIC: 2}
+	delay := [...]time.Duration{TCP: 0, Relayed: 300 * time.Millisecond, QUIC: min(3*r.patience, HandshakeTimeout*2/3)}
+	room := [...]int{TCP: 4, Relayed: 2, QUIC: 2}
 	var ranked []network.AddrDelay
 	for _, i := range rand.Perm(len(addresses)) {
-		if kind := KindOf(addresses[i]); room[kind] > 0 {
-			room[kind]--
-			ranked = append(ranked, network.AddrDelay{Addr: addresses[i], Delay: delay[kind]})
+		if route := RouteOf(addresses[i]); room[route] > 0 {
+			room[route]--
+			ranked = append(ranked, network.AddrDelay{Addr: addresses[i], Delay: delay[route]})
 		}
 	}
 	return ranked
@@ -87,7 +62,7 @@ func (r *redialer) dial(ctx context.Context, via transport.Transport, address ma
 		}
 	}
 	patience := r.patience
-	if KindOf(address) != TCP {
+	if RouteOf(address) != TCP {
 		patience = HandshakeTimeout // these time out or repeat their first packet by themselves
 	}
 	next, pause := time.NewTimer(0), minPause

@@ -31,7 +31,7 @@ func wantError(t *testing.T, err error, want string) {
 }
 
 func identity(i int) *p2p.Identity {
-	return must(p2p.NewIdentity(bytes.Repeat([]byte{byte(i)}, p2p.SeedSize)))
+	return must(p2p.NewIdentity(bytes.Repeat([]byte{byte(i)}, 32)))
 }
 
 func address(port int) p2p.Address { return must(p2p.ParseAddress(fmt.Sprint("127.0.0.1:", port))) }
