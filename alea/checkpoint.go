@@ -30,7 +30,7 @@ type position struct {
 func (r *Replica) Behind() bool {
 	ahead := 0
 	for _, round := range r.reached {
-		if round >= r.loop.Round()+uint64(r.config.Keep) {
+		if round >= r.loop.Round()+uint64(r.config.KeptRounds) {
 			ahead++
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/alea-dv/dvnode/alea/vcbc"
+	"github.com/alea-dv/dvnode/internal/optimization"
 	"github.com/alea-dv/dvnode/internal/quorum"
 )
 
@@ -48,38 +49,17 @@ type Config struct {
 	// for the client of its own number.
 	Check func(replica int, request Request) bool
 
-	BatchSize   int           // the most requests in a batch; 1,024 by default
-	BatchDelay  time.Duration // how long a partly filled batch waits for more; 10 ms by default
-	Undelivered int           // the most batches of one replica that wait to be ordered; 4 by default
-	// Keep is how many rounds a replica may fall behind before it needs a checkpoint: at least twice
+	BatchSize      int           // the most requests in a batch; 1,024 by default
+	BatchDelay     time.Duration // how long a partly filled batch waits for more; 10 ms by default
+	MaxUndelivered int           // the most batches of one replica that wait to be ordered; 4 by default
+	// KeptRounds is how far a replica may fall behind before it needs a checkpoint: at least twice
 	// Replicas, and 256 by default. The batches of so many rounds stay in memory.
-	Keep int
+	KeptRounds int
 
-	// Without turns optimizations off, so that they can be measured.
-	Without Optimizations
+	without optimization.Set // for measuring
 }
 
-// Optimizations is a set of ways to be faster. No guarantee depends on them.
-type Optimizations uint
-
-// The optimizations. All but the last two are the paper's.
-const (
-	// InputUnanimity ends a round after one message delay if all replicas vote alike.
-	InputUnanimity Optimizations = 1 << iota
-	// DelayedVotes holds back a vote against a batch whose broadcast is expected to end soon.
-	DelayedVotes
-	// AnticipatedBatches sends a partly filled batch early, to be in time for the replica's round.
-	AnticipatedBatches
-	// ParallelRounds votes in as many rounds at once as there are replicas.
-	ParallelRounds
-	// FullRounds runs those rounds to their end side by side, not only as far as input unanimity,
-	// which one crashed replica puts out of reach.
-	FullRounds
-	// FixedCoins makes two coins in three constants, which need no signatures.
-	FixedCoins
-)
-
-func (c *Config) uses(o Optimizations) bool { return c.Without&o == 0 }
+func (c *Config) uses(o optimization.Set) bool { return c.without&o == 0 }
 
 // complete fills in the defaults and checks the result.
 func (c *Config) complete() error {
@@ -99,8 +79,8 @@ func (c *Config) complete() error {
 		setting("Clients", &c.Clients, c.Replicas, 1, maxClients),
 		setting("BatchSize", &c.BatchSize, 1024, 1, maxBatchSize),
 		setting("BatchDelay", &c.BatchDelay, 10*time.Millisecond, time.Nanosecond, time.Hour),
-		setting("Undelivered", &c.Undelivered, 4, 1, 1024),
-		setting("Keep", &c.Keep, 256, 2*c.Replicas, 1<<16),
+		setting("MaxUndelivered", &c.MaxUndelivered, 4, 1, 1024),
+		setting("KeptRounds", &c.KeptRounds, 256, 2*c.Replicas, 1<<16),
 	)
 }
 
@@ -113,6 +93,6 @@ func setting[T int | time.Duration](name string, value *T, usual, least, most T)
 
 // domain names the stream in everything that is signed, and in checkpoints.
 func (c *Config) domain() []byte {
-	domain := sha256.Sum256(fmt.Appendf(nil, "alea/1 %d %t %s", c.Replicas, c.uses(FixedCoins), c.Cluster))
+	domain := sha256.Sum256(fmt.Appendf(nil, "alea/1 %d %t %s", c.Replicas, c.uses(optimization.FixedCoins), c.Cluster))
 	return domain[:]
 }

@@ -35,7 +35,7 @@
 //
 // # Falling behind
 //
-// Replicas keep only the last Config.Keep rounds. One that is further behind gets [ErrBehind]. The
+// Replicas keep only the last Config.KeptRounds rounds. One that is further behind gets [ErrBehind]. The
 // application then fetches its state and the matching [Node.Checkpoint] from the peers, makes sure that
 // f+1 of them agree on both, and calls [Node.Resume].
 //

@@ -18,7 +18,7 @@ func FuzzByzantineReplica(f *testing.F) {
 	f.Add([]byte{2, 3, byte(wire.Finish), 0, 1, 1, 0, 0, 7, byte(wire.Passed), 0, 255, 0, 0})
 	values := [][]byte{batchOf(genuine(0, 0, 1)), batchOf(genuine(1, 0, 0)), batchOf(Request{1, 1, []byte("forged")}), {0xff}}
 	f.Fuzz(func(t *testing.T, script []byte) {
-		r := calm(Config{BatchSize: 1, Keep: 8})
+		r := calm(Config{BatchSize: 1, KeptRounds: 8})
 		r.Faulty.Add(3)
 		r.byzantine.Add(3)
 		r.load(3, 4)
@@ -71,13 +71,13 @@ func FuzzCheckpoint(f *testing.F) {
 	checkpoint := checkpointAfter(5, Config{})
 	f.Add(checkpoint[:len(checkpoint)-32])
 	f.Fuzz(func(t *testing.T, body []byte) {
-		l := newLone(Config{Keep: 8})
+		l := newLone(Config{KeptRounds: 8})
 		if l.Resume(append(bytes.Clone(body), l.checksum(body)...)) != nil {
 			return
 		}
 		_ = l.Submit(Request{})
 		l.Advance(time.Unix(1, 0))
-		again := newLone(Config{Keep: 8})
+		again := newLone(Config{KeptRounds: 8})
 		if err := again.Resume(l.Checkpoint()); err != nil || !bytes.Equal(again.Checkpoint(), l.Checkpoint()) {
 			t.Errorf("the checkpoint changes on its way through: %v", err)
 		}

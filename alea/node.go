@@ -5,6 +5,8 @@ import (
 	"errors"
 	"sync"
 	"time"
+
+	"github.com/alea-dv/dvnode/internal/optimization"
 )
 
 // ErrBehind is [Node.Next]'s answer while the node is [Replica.Behind] and has no batch to give.
@@ -34,6 +36,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 	if send != nil {
 		config.Send = func(to int, message []byte) { n.outgoing = append(n.outgoing, outgoing{to, message}) }
 	}
+	config.without = optimization.Off(ctx)
 	var err error
 	if n.replica, err = NewReplica(config); err != nil {
 		return nil, err

@@ -8,6 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/alea-dv/dvnode/internal/optimization"
 	"github.com/alea-dv/dvnode/internal/sim"
 )
 
@@ -19,7 +20,7 @@ func TestNodesWaitResumeAndStop(t *testing.T) {
 		nodes := make([]*Node, 4)
 		for i := range nodes {
 			nodes[i] = must(Start(ctx, Config{
-				Self: i, Replicas: 4, Keys: sim.NewKeys(i, 4), BatchSize: 2, Keep: 8,
+				Self: i, Replicas: 4, Keys: sim.NewKeys(i, 4), BatchSize: 2, KeptRounds: 8,
 				Send: func(to int, message []byte) {
 					if to != 3 || !cutOff.Load() {
 						_ = nodes[to].Receive(i, message)
@@ -72,4 +73,12 @@ func TestNodesWaitResumeAndStop(t *testing.T) {
 			t.Errorf("Next on a node that has stopped: %v", err)
 		}
 	})
+}
+
+func TestBenchmarkCanTurnOptimizationsOff(t *testing.T) {
+	ctx := optimization.Without(t.Context(), optimization.FullRounds)
+	config := &must(Start(ctx, Config{Replicas: 4, Keys: sim.NewKeys(0, 4), Send: func(int, []byte) {}})).replica.config
+	if config.uses(optimization.FullRounds) || !config.uses(optimization.FixedCoins) {
+		t.Errorf("it does without %06b", config.without)
+	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/agreement"
+	"github.com/alea-dv/dvnode/internal/optimization"
 )
 
 // Estimates of time stay within these bounds, whatever faulty replicas do to them.
@@ -100,11 +101,11 @@ func (r *Replica) batchDue() bool {
 	}
 	// A small batch costs as many signatures as a full one, so it takes only the first places.
 	undelivered, n := r.loop.Undelivered(), uint64(r.group)
-	if 2*undelivered >= uint64(r.config.Undelivered) {
+	if 2*undelivered >= uint64(r.config.MaxUndelivered) {
 		return false
 	}
 	untilOwnRound := (uint64(r.config.Self) + n - r.loop.Round()%n) % n
-	if r.config.uses(AnticipatedBatches) && undelivered == 0 && untilOwnRound <= r.roundsPerBroadcast() {
+	if r.config.uses(optimization.AnticipatedBatches) && undelivered == 0 && untilOwnRound <= r.roundsPerBroadcast() {
 		return true
 	}
 	return r.passed(r.pendingSince.Add(r.config.BatchDelay))
@@ -150,5 +151,5 @@ func (p *policy) Reject(round uint64, leader int) bool {
 		return false
 	}
 	begun, inProgress := p.begun[p.loop.Head(leader)]
-	return !inProgress || !p.config.uses(DelayedVotes) || p.passed(begun.Add(2*p.broadcastTime))
+	return !inProgress || !p.config.uses(optimization.DelayedVotes) || p.passed(begun.Add(2*p.broadcastTime))
 }

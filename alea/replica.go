@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/alea-dv/dvnode/internal/agreement"
+	"github.com/alea-dv/dvnode/internal/optimization"
 	"github.com/alea-dv/dvnode/internal/quorum"
 	"github.com/alea-dv/dvnode/internal/wire"
 )
@@ -48,7 +49,7 @@ func NewReplica(config Config) (*Replica, error) {
 	}
 	config.Cluster = bytes.Clone(config.Cluster)
 	n, window := config.Replicas, 1
-	if config.uses(ParallelRounds) {
+	if config.uses(optimization.ParallelRounds) {
 		window = n
 	}
 	r := &Replica{
@@ -59,13 +60,13 @@ func NewReplica(config Config) (*Replica, error) {
 		reached: make([]uint64, n),
 		pace:    pace{begun: make(map[agreement.Slot]time.Time), broadcastTimes: make([]time.Duration, n)},
 	}
-	ahead := config.Keep / 2
+	ahead := config.KeptRounds / 2
 	var err error
 	r.loop, err = agreement.New(agreement.Config{
 		Domain: config.domain(), Self: config.Self, Replicas: n, Keys: config.Keys,
 		Policy: (*policy)(r), Leader: r.leader, Send: r.outbox.Add,
-		Window: window, InFull: config.uses(FullRounds), FixedCoins: config.uses(FixedCoins),
-		Ahead: uint64(ahead), Depth: uint64(config.Undelivered + ahead/n), Keep: uint64(config.Keep),
+		Window: window, InFull: config.uses(optimization.FullRounds), FixedCoins: config.uses(optimization.FixedCoins),
+		Ahead: uint64(ahead), Depth: uint64(config.MaxUndelivered + ahead/n), Keep: uint64(config.KeptRounds),
 	})
 	return r, err
 }
@@ -143,7 +144,7 @@ func (r *Replica) receive(from int, m *wire.Message) error {
 	switch {
 	case m.Kind == wire.Passed:
 		return nil
-	case m.Kind == wire.Input && !r.config.uses(InputUnanimity):
+	case m.Kind == wire.Input && !r.config.uses(optimization.InputUnanimity):
 		m.Kind = wire.Init
 	case m.Kind == wire.Send:
 		// A batch that is refused here gets no echo, so one with a proof needs no second look.
@@ -174,7 +175,7 @@ func (r *Replica) Advance(now time.Time) (wake time.Time) {
 // order takes the next batch from the loop, unless the application has stopped reading.
 func (r *Replica) order() bool {
 	value, slot := r.loop.Ordered()
-	if value == nil || len(r.ordered) >= r.config.Keep/2 {
+	if value == nil || len(r.ordered) >= r.config.KeptRounds/2 {
 		return false
 	}
 	r.ordered = append(r.ordered, ordered{r.loop.Round(), slot.Queue, value.Data})
@@ -186,7 +187,7 @@ func (r *Replica) order() bool {
 
 // propose broadcasts a batch, if one is due.
 func (r *Replica) propose() bool {
-	if len(r.pending) == 0 || r.loop.Undelivered() >= uint64(r.config.Undelivered) || !r.batchDue() {
+	if len(r.pending) == 0 || r.loop.Undelivered() >= uint64(r.config.MaxUndelivered) || !r.batchDue() {
 		return false
 	}
 	count, weight := 0, 0

@@ -12,6 +12,7 @@ import (
 
 	"github.com/alea-dv/dvnode/alea/aba"
 	"github.com/alea-dv/dvnode/alea/vcbc"
+	"github.com/alea-dv/dvnode/internal/optimization"
 	"github.com/alea-dv/dvnode/internal/sim"
 	"github.com/alea-dv/dvnode/internal/wire"
 )
@@ -81,7 +82,7 @@ func TestABadConfigIsExplained(t *testing.T) {
 		"Clients must":    func(c *Config) { c.Clients, c.Check = maxClients+1, isGenuine },
 		"BatchSize must":  func(c *Config) { c.BatchSize = -1 },
 		"BatchDelay must": func(c *Config) { c.BatchDelay = -1 },
-		"Keep must be":    func(c *Config) { c.Keep = 7 },
+		"KeptRounds must": func(c *Config) { c.KeptRounds = 7 },
 	} {
 		config := Config{Replicas: 4, Keys: sim.NewKeys(0, 4), Send: func(int, []byte) {}}
 		spoil(&config)
@@ -106,7 +107,7 @@ func TestSubmitRefusesWhatPeersWould(t *testing.T) {
 
 func TestSubmitIsBusyOnceTheQueueIsFull(t *testing.T) {
 	for _, test := range []struct{ size, taken int }{{1, (4 + 2) * 10}, {MaxData, 4 + 2}} {
-		l, taken := newLone(Config{BatchSize: 10, Without: AnticipatedBatches}), 0
+		l, taken := newLone(Config{BatchSize: 10, without: optimization.AnticipatedBatches}), 0
 		for ; taken < 100 && l.Submit(Request{Sequence: uint64(taken), Data: make([]byte, test.size)}) == nil; taken++ {
 			l.Advance(time.Unix(1, 0))
 		}
@@ -143,7 +144,7 @@ func TestOnlyAGoodBatchIsEchoed(t *testing.T) {
 }
 
 func TestOnePeerCannotClaimThatAReplicaIsBehind(t *testing.T) {
-	l := newLone(Config{Keep: 8})
+	l := newLone(Config{KeptRounds: 8})
 	for _, step := range []struct {
 		peer   int
 		round  uint64
@@ -202,7 +203,7 @@ func TestNextGoesOnFromACheckpointAmongUnreadBatches(t *testing.T) {
 
 // A sender that lacks only this replica's echo would otherwise wait for ever.
 func TestResumeAsksAgainForBroadcastsInProgress(t *testing.T) {
-	l := newLone(Config{Keep: 8})
+	l := newLone(Config{KeptRounds: 8})
 	must(0, l.Resume(checkpointAfter(8, Config{})))
 	l.Advance(time.Unix(1, 0))
 	if !slices.ContainsFunc(l.sent, func(m wire.Message) bool { return m.String() == "RESEND queue=1/2" }) {
@@ -212,7 +213,7 @@ func TestResumeAsksAgainForBroadcastsInProgress(t *testing.T) {
 
 // With f replicas silent, a peer that is one round short of the checkpoint has nobody else to turn to.
 func TestAResumedReplicaStillServesTheRoundsThatItSkipped(t *testing.T) {
-	l := newLone(Config{Keep: 8})
+	l := newLone(Config{KeptRounds: 8})
 	l.deliver(2)
 	l.sent = nil
 	must(0, l.Resume(checkpointAfter(7, Config{})))
@@ -298,7 +299,7 @@ func footprint(v reflect.Value, seen map[uintptr]bool) (size int) {
 func (r *Replica) footprint() int { return footprint(reflect.ValueOf(r), map[uintptr]bool{}) }
 
 func TestStateDoesNotGrowWithTheOrder(t *testing.T) {
-	r := calm(Config{BatchSize: 1, Keep: 8})
+	r := calm(Config{BatchSize: 1, KeptRounds: 8})
 	var sizes []int
 	for _, batches := range []int{32, 400} {
 		r.load(4, batches)
@@ -311,7 +312,7 @@ func TestStateDoesNotGrowWithTheOrder(t *testing.T) {
 }
 
 func TestStateDoesNotGrowWithAFlood(t *testing.T) {
-	l, random := newLone(Config{Keep: 8}), rand.New(rand.NewPCG(3, 4))
+	l, random := newLone(Config{KeptRounds: 8}), rand.New(rand.NewPCG(3, 4))
 	var sizes []int
 	for reach := uint64(16); reach < 1000; reach *= 40 {
 		for range 40_000 {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cockroachdb/datadriven"
 
+	"github.com/alea-dv/dvnode/internal/optimization"
 	"github.com/alea-dv/dvnode/internal/quorum"
 	"github.com/alea-dv/dvnode/internal/sim"
 	"github.com/alea-dv/dvnode/internal/wire"
@@ -112,19 +113,19 @@ func (r *run) pass(t *testing.T) {
 func TestEachOptimizationSavesTime(t *testing.T) {
 	submit := func(r *run, id int) { r.members[id].submitAfter(0, genuine(1, 0, 0)) }
 	for name, test := range map[string]struct {
-		Optimizations
+		off           optimization.Set
 		play          func(*run)
 		with, without float64
 	}{
-		"input unanimity":     {InputUnanimity, func(r *run) { submit(r, 0) }, 4, 5},
-		"anticipated batches": {AnticipatedBatches, func(r *run) { submit(r, 0) }, 4, 4.5},
-		"parallel rounds":     {ParallelRounds, func(r *run) { submit(r, 3) }, 4.5, 7.5},
-		"full rounds":         {FullRounds, func(r *run) { r.takeDown(1); submit(r, 3) }, 7.5, 14.5},
-		"fixed coins":         {FixedCoins, func(r *run) { r.takeDown(1); submit(r, 0) }, 5, 23}, // 3 + 4 for each toss
+		"input unanimity":     {optimization.InputUnanimity, func(r *run) { submit(r, 0) }, 4, 5},
+		"anticipated batches": {optimization.AnticipatedBatches, func(r *run) { submit(r, 0) }, 4, 4.5},
+		"parallel rounds":     {optimization.ParallelRounds, func(r *run) { submit(r, 3) }, 4.5, 7.5},
+		"full rounds":         {optimization.FullRounds, func(r *run) { r.takeDown(1); submit(r, 3) }, 7.5, 14.5},
+		"fixed coins":         {optimization.FixedCoins, func(r *run) { r.takeDown(1); submit(r, 0) }, 5, 23}, // 3 + 4 for each toss
 	} {
 		t.Run(name, func(t *testing.T) {
-			for without, want := range map[Optimizations]float64{0: test.with, test.Optimizations: test.without} {
-				r := calm(Config{Without: without})
+			for without, want := range map[optimization.Set]float64{0: test.with, test.off: test.without} {
+				r := calm(Config{without: without})
 				r.pass(t)
 				start := r.Now()
 				test.play(r)
@@ -139,8 +140,8 @@ func TestEachOptimizationSavesTime(t *testing.T) {
 }
 
 func TestDelayedVotesSaveRounds(t *testing.T) {
-	for without, want := range map[Optimizations]uint64{0: 2, DelayedVotes: 5} {
-		r := calm(Config{Without: without})
+	for without, want := range map[optimization.Set]uint64{0: 2, optimization.DelayedVotes: 5} {
+		r := calm(Config{without: without})
 		r.pass(t)
 		start := r.members[0].loop.Round()
 		r.members[1].submitAfter(0, genuine(0, 0, 0))
@@ -207,7 +208,7 @@ func TestACrashCausesNoPause(t *testing.T) {
 }
 
 func TestAReplicaThatStopsReadingFallsBehindAndResumes(t *testing.T) {
-	r := calm(Config{BatchSize: 1, Keep: 8})
+	r := calm(Config{BatchSize: 1, KeptRounds: 8})
 	sleeper := r.members[3]
 	sleeper.asleep = true
 	r.load(3, 20)
@@ -225,7 +226,7 @@ func TestAReplicaThatStopsReadingFallsBehindAndResumes(t *testing.T) {
 
 func TestARestartedReplicaCatchesUpWithAnIdleCluster(t *testing.T) {
 	for _, test := range []struct{ keep, resumes int }{{256, 1}, {8, 2}} {
-		r := calm(Config{BatchSize: 1, Keep: test.keep})
+		r := calm(Config{BatchSize: 1, KeptRounds: test.keep})
 		r.load(4, 50)
 		r.settle(t)
 		r.members[3].process.Crash()

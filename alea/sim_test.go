@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/alea-dv/dvnode/internal/optimization"
 	"github.com/alea-dv/dvnode/internal/quorum"
 	"github.com/alea-dv/dvnode/internal/sim"
 	"github.com/alea-dv/dvnode/internal/wire"
@@ -71,7 +72,7 @@ type member struct {
 
 func newRun(w *sim.World, config Config) *run {
 	config.Replicas = w.Group.All()
-	w.Weather.FixedCoins = config.uses(FixedCoins)
+	w.Weather.FixedCoins = config.uses(optimization.FixedCoins)
 	return &run{World: w, config: config, delivered: map[name]bool{}}
 }
 
@@ -129,7 +130,7 @@ func (m *member) Advance(now time.Time) (wake time.Time) {
 			}
 		}
 	}
-	if m.loop.Undelivered() > uint64(m.config.Undelivered) {
+	if m.loop.Undelivered() > uint64(m.config.MaxUndelivered) {
 		r.Failf("%v has %d undelivered batches", m.process, m.loop.Undelivered())
 	}
 	if m.Behind() && !m.fetching && !r.byzantine.Has(self) {
@@ -181,7 +182,7 @@ func (m *member) fetchCheckpoint() {
 		}
 		return round(a) - round(b)
 	})
-	if m.Behind() && furthest.loop.Round()+uint64(m.config.Replicas+m.config.Keep/2) <= m.loop.Round()+uint64(m.config.Keep) {
+	if m.Behind() && furthest.loop.Round()+uint64(m.config.Replicas+m.config.KeptRounds/2) <= m.loop.Round()+uint64(m.config.KeptRounds) {
 		r.Failf("%v is told that it is behind, but nobody is far ahead", m.process)
 	}
 	m.fetching = false
@@ -230,12 +231,12 @@ func simulate(seed uint64, trace io.Writer) error {
 	n := w.Group.All()
 	config := Config{
 		Cluster: []byte("cluster"), Clients: simClients, Check: isGenuine,
-		BatchSize: 1 + w.Rand.IntN(3), Undelivered: 1 + w.Rand.IntN(4), Keep: []int{2 * n, 2 * n, 3 * n, 256}[w.Rand.IntN(4)],
+		BatchSize: 1 + w.Rand.IntN(3), MaxUndelivered: 1 + w.Rand.IntN(4), KeptRounds: []int{2 * n, 2 * n, 3 * n, 256}[w.Rand.IntN(4)],
 	}
 	if w.Chance(2) {
-		config.Without = Optimizations(w.Rand.IntN(int(2 * FixedCoins)))
+		config.without = optimization.Set(w.Rand.IntN(int(2 * optimization.FixedCoins)))
 	}
-	w.Logf("n=%d batch=%d undelivered=%d keep=%d without=%06b", n, config.BatchSize, config.Undelivered, config.Keep, config.Without)
+	w.Logf("n=%d batch=%d undelivered=%d keep=%d without=%06b", n, config.BatchSize, config.MaxUndelivered, config.KeptRounds, config.without)
 	r, span := newRun(w, config), []int{1, 10, 60}[w.Rand.IntN(3)]
 	w.Storm(span)
 	faults := w.DrawFaults()

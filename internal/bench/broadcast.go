@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/alea-dv/dvnode/alea"
+	"github.com/alea-dv/dvnode/internal/optimization"
 )
 
 const (
@@ -143,10 +144,10 @@ func (r *broadcastRun) startNodes(lives []context.Context) error {
 		if r.crowded() {
 			keys, inbox = queuedKeys{keys, turns}, queued(lives[i], inbox)
 		}
-		node, err := alea.Start(lives[i], alea.Config{
+		node, err := alea.Start(optimization.Without(lives[i], r.Without.replica), alea.Config{
 			Cluster: []byte("bench"), Self: i, Replicas: r.Operators, Keys: keys,
 			Send:      func(to int, message []byte) { network.Send(to, message, time.Time{}) },
-			BatchSize: r.Batch, Undelivered: r.Without.undelivered(), Without: r.Without.replica,
+			BatchSize: r.Batch, MaxUndelivered: r.Without.undelivered(),
 		})
 		if err != nil {
 			return err

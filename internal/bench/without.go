@@ -6,25 +6,25 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/alea-dv/dvnode/alea"
+	"github.com/alea-dv/dvnode/internal/optimization"
 )
 
 // Without is the optimizations that a run does without. It is a flag's value.
 type Without struct {
-	replica alea.Optimizations
+	replica optimization.Set
 	// These two are not switches of a replica: one is a client's choice, and one a setting.
 	leaderPrediction, bound bool
 }
 
 func (w *Without) switches() map[string]func() {
-	off := func(o alea.Optimizations) func() { return func() { w.replica |= o } }
+	off := func(o optimization.Set) func() { return func() { w.replica |= o } }
 	return map[string]func(){
-		"input-unanimity":     off(alea.InputUnanimity),
-		"delayed-votes":       off(alea.DelayedVotes),
-		"anticipated-batches": off(alea.AnticipatedBatches),
-		"parallel-rounds":     off(alea.ParallelRounds),
-		"full-rounds":         off(alea.FullRounds),
-		"fixed-coins":         off(alea.FixedCoins),
+		"input-unanimity":     off(optimization.InputUnanimity),
+		"delayed-votes":       off(optimization.DelayedVotes),
+		"anticipated-batches": off(optimization.AnticipatedBatches),
+		"parallel-rounds":     off(optimization.ParallelRounds),
+		"full-rounds":         off(optimization.FullRounds),
+		"fixed-coins":         off(optimization.FixedCoins),
 		"leader-prediction":   func() { w.leaderPrediction = true },
 		"undelivered-bound":   func() { w.bound = true },
 	}
