@@ -64,10 +64,10 @@ groups:
           action: "Its /readyz says why, and dvnode status gives the remedy."
 
       - alert: DvnodeCannotSign
-        expr: increase(dvnode_signing_failures_total[15m]) > 1.5
+        expr: avg_over_time(dvnode_signer_usable[2m]) == 0 or increase(dvnode_signing_failures_total[15m]) > 1.5
         labels: {severity: warning}
         annotations:
-          summary: "This operator keeps failing to sign its share"
+          summary: "This operator cannot sign its share"
           action: "Run dvnode doctor, which checks the disk and the remote signer."
 
       - alert: DvnodeCannotPublish

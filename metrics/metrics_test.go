@@ -20,7 +20,7 @@ func busy() *Metrics {
 		Paths: []string{"commit", "ordered"}, IncludedKinds: []string{"block"},
 		State: func() State {
 			return State{
-				Ready: true, Needed: 3, Spare: -1, Validators: map[string]int{"active_ongoing": 5},
+				Ready: true, Slot: new(uint64(7)), Needed: 3, Spare: -1, Validators: map[string]int{"active_ongoing": 5},
 				Operators: []Operator{{Name: "not \xff UTF-8", Linked: true}, {
 					Name: "east", Version: "\"}\n", RoundTripSeconds: 0.02, ClockOffsetSeconds: new(-2.0), Refused: map[string]uint64{"mac": 3},
 				}},
@@ -73,6 +73,8 @@ func TestScrape(t *testing.T) {
 		`dvnode_operator_clock_offset_seconds{operator="1"} -2`,
 		`dvnode_operator_info{name="east",operator="1",route="",version="\"}\n"} 1`,
 		`dvnode_operators_spare -1`,
+		`dvnode_signer_usable 0`,
+		`dvnode_slot 7`,
 		`dvnode_beacon_usable{beacon="localhost:5052"} 0`,
 		`dvnode_slashing_refusals_total 1`,
 	} {

@@ -10,13 +10,14 @@ import (
 type State struct {
 	Self                         int
 	Cluster, Network, Mode, Auth string
-	Ready                        bool
+	Ready, SignerUsable          bool
 	// Needed is how many operators it takes, and Spare how many more can fail.
 	Needed, Spare int
-	Slot          uint64
-	Operators     []Operator
-	Strangers     uint64
-	Beacons       []Beacon
+	// Slot is nil, and the balance unknown, until a beacon node has answered.
+	Slot      *uint64
+	Operators []Operator
+	Strangers uint64
+	Beacons   []Beacon
 	// Validators counts by status.
 	Validators  map[string]int
 	BalanceGwei uint64
@@ -46,9 +47,9 @@ type stateCollector struct {
 	state func() State
 	all   []*prometheus.Desc
 
-	info, ready, slot, needed, spare, strangers, validators, balance   *prometheus.Desc
-	operator, linked, working, otherCluster, roundTrip, clock, refused *prometheus.Desc
-	beacon, usable, head, latency                                      *prometheus.Desc
+	info, ready, signer, slot, needed, spare, strangers, validators, balance *prometheus.Desc
+	operator, linked, working, otherCluster, roundTrip, clock, refused       *prometheus.Desc
+	beacon, usable, head, latency                                            *prometheus.Desc
 }
 
 func newStateCollector(state func() State) *stateCollector {
@@ -60,6 +61,7 @@ func newStateCollector(state func() State) *stateCollector {
 	// Prometheus set-ups often attach a label named cluster to every series, so the hash goes by another.
 	c.info = describe("dvnode_info", "Always 1. Says which operator of which cluster this node is.", "auth", "cluster_hash", "mode", "network", "operator", "version")
 	c.ready = describe("dvnode_ready", "1 while /readyz passes.")
+	c.signer = describe("dvnode_signer_usable", "0 while the slashing database cannot be written or the remote signer does not answer.")
 	c.slot = describe("dvnode_slot", "The present slot by this machine's clock.")
 	c.needed = describe("dvnode_operators_needed", "How many working operators the duties take.")
 	c.spare = describe("dvnode_operators_spare", "How many more operators can fail. Negative if too many have.")
@@ -101,7 +103,7 @@ func (c *stateCollector) Collect(out chan<- prometheus.Metric) {
 	s := c.state()
 	gauge(c.info, 1, s.Auth, s.Cluster, s.Mode, s.Network, strconv.Itoa(s.Self), s.Operators[s.Self].Version)
 	gauge(c.ready, bit(s.Ready))
-	gauge(c.slot, float64(s.Slot))
+	gauge(c.signer, bit(s.SignerUsable))
 	gauge(c.needed, float64(s.Needed))
 	gauge(c.spare, float64(s.Spare))
 	send(prometheus.CounterValue, c.strangers, float64(s.Strangers))
@@ -130,7 +132,10 @@ func (c *stateCollector) Collect(out chan<- prometheus.Metric) {
 	for status, count := range s.Validators {
 		gauge(c.validators, float64(count), status)
 	}
-	gauge(c.balance, float64(s.BalanceGwei))
+	if s.Slot != nil {
+		gauge(c.slot, float64(*s.Slot))
+		gauge(c.balance, float64(s.BalanceGwei))
+	}
 }
 
 func bit(set bool) float64 {

@@ -6,12 +6,17 @@ import (
 	"github.com/alea-dv/dvnode/duties"
 	"github.com/alea-dv/dvnode/metrics"
 	"github.com/alea-dv/dvnode/oneshot"
+	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
 // observer hands what became of each duty to the metrics, the journal and the node's user.
 type observer struct{ *Node }
 
 func (o observer) DutyEnded(report duties.Report) {
+	slotStart := time.Now().Add(-report.Finished)
+	if report.Outcome == duties.Missed && o.doppelganger.WatchedSince(slotStart) { // It was held back on purpose.
+		report.Outcome, report.Due, report.Lost, report.Cause = duties.Skipped, 0, 0, ""
+	}
 	duty := metrics.Duty{
 		Kind: report.Kind.String(), Outcome: report.Outcome.String(),
 		Signed: max(0, report.Due-report.Lost), Lost: report.Lost,
@@ -65,11 +70,11 @@ func (n *Node) metricsState() metrics.State {
 	s := n.status()
 	state := metrics.State{
 		Self: s.Self, Cluster: s.Cluster.Hash, Network: s.Cluster.Network, Mode: s.Cluster.Mode, Auth: s.Cluster.Auth,
-		Ready: s.Ready, Needed: s.Cluster.Needed, Spare: s.Spare, Strangers: s.Strangers,
+		Ready: s.Ready, SignerUsable: !s.Warns(status.KeySigner), Needed: s.Cluster.Needed, Spare: s.Spare, Strangers: s.Strangers,
 		Validators: s.Validators.ByStatus, BalanceGwei: s.Validators.BalanceGwei,
 	}
 	if s.Chain != nil {
-		state.Slot = s.Chain.Slot
+		state.Slot = &s.Chain.Slot
 	}
 	for _, o := range s.Operators {
 		state.Operators = append(state.Operators, metrics.Operator{

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"maps"
 	"slices"
@@ -58,7 +59,7 @@ func (n *Node) watch(ctx context.Context) {
 	defer ticker.Stop()
 	for {
 		s := n.status()
-		n.beat(heartbeat{Problem: n.publicProblem(s)})
+		n.beat(heartbeat{Problem: publicProblem(s)})
 		n.journal.WriteFaults(s)
 		if s.Chain != nil {
 			n.journal.WriteDuties(s.Time, phase0.Slot(s.Chain.Slot))
@@ -71,9 +72,9 @@ func (n *Node) watch(ctx context.Context) {
 	}
 }
 
-func (n *Node) publicProblem(s *status.Status) string {
+func publicProblem(s *status.Status) string {
 	switch {
-	case n.keys.Signer.Health() != nil:
+	case s.Warns(status.KeySigner):
 		return "it cannot sign, for want of its slashing database or remote signer"
 	case !slices.ContainsFunc(s.Beacons, status.Beacon.Usable):
 		states := map[string]string{"el_offline": "without its execution client", "wrong_chain": "on another chain"}
@@ -87,8 +88,16 @@ func (n *Node) status() *status.Status {
 	engine := n.engine.Status()
 	s := newStatus(n.keys.Member, n.network.Peers(), n.network.Relays())
 	s.Started, s.Graffiti = n.started, status.Clean(n.config.Graffiti, status.MaxLabel)
-	s.Operators[s.Self].Problem = status.Sentence(cmp.Or(n.keys.Signer.Health(), engine.Problem))
-	s.Validators.ByStatus, s.Validators.BalanceGwei = engine.Validators, uint64(engine.Balance)
+	s.Operators[s.Self].Problem = status.Sentence(engine.Problem)
+	if err := n.keys.Signer.Health(); err != nil {
+		s.Operators[s.Self].Problem = status.Sentence(err)
+		s.Warnings = append(s.Warnings, status.Finding{
+			Level: status.Fail, Key: status.KeySigner, Text: status.Sentence(err),
+			Remedy: "Run dvnode doctor, which checks the disk and the remote signer. Signing resumes by itself.",
+		})
+	}
+	maps.Copy(s.Validators.ByStatus, engine.Validators)
+	s.Validators.BalanceGwei = uint64(engine.Balance)
 	for _, beacon := range engine.Beacons {
 		s.Beacons = append(s.Beacons, beaconStatus(beacon))
 	}
@@ -132,12 +141,12 @@ func (n *Node) countRefusals(s *status.Status) {
 func newStatus(m *datadir.Member, peers []p2p.PeerStatus, relays []p2p.RelayStatus) *status.Status {
 	c := m.Cluster
 	s := &status.Status{
-		Format: status.FormatVersion, Time: time.Now(), Self: m.Self,
+		Header: status.Header(), Time: time.Now(), Self: m.Self,
 		Cluster: status.Cluster{
 			Hash: c.Hash.Short(), Network: c.Network.String(), Mode: c.Mode.String(), Auth: c.Auth.String(),
 			Needed: quorum.Group(len(c.Operators)).Responsive(),
 		},
-		Validators: status.Validators{Total: len(c.Validators)}, Proposals: []status.Proposal{},
+		Validators: status.Validators{Total: len(c.Validators), ByStatus: map[string]int{}}, Proposals: []status.Proposal{},
 	}
 	for i, operator := range c.Operators {
 		s.Operators = append(s.Operators, status.Operator{Number: i, Name: operator.Name, Refused: map[string]uint64{}})

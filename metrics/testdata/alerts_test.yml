@@ -75,6 +75,14 @@ tests:
       - *before
       - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeCannotSign"}', value: 1}]}
       - *after
+  - name: DvnodeCannotSign, with a full disk
+    interval: 1m
+    input_series:
+      - {series: 'dvnode_signer_usable', values: '1x9 0x29 1x90'}
+    promql_expr_test:
+      - *before
+      - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeCannotSign"}', value: 1}]}
+      - *after
   - name: DvnodeCannotPublish
     interval: 1m
     input_series:

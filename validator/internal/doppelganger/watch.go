@@ -62,6 +62,9 @@ type outlook struct {
 	State
 	hold    error
 	finding status.Finding
+	// watching is a hold that is no fault, and watchEnded is when the last one was over.
+	watching   bool
+	watchEnded time.Time
 }
 
 // vigil is a watch under way.
@@ -78,12 +81,19 @@ type vigil struct {
 func New(config Config) (*Watch, error) {
 	r, err := read(config.DataDir)
 	w := &Watch{config: config, record: r}
+	w.outlook.Store(new(outlook))
 	w.conclude()
 	return w, err
 }
 
 // Hold returns why nothing may be signed, or nil. It names no host or file, since peers are told it.
 func (w *Watch) Hold() error { return w.outlook.Load().hold }
+
+// WatchedSince reports whether a watch was under way at any moment since then. A sighting ends one.
+func (w *Watch) WatchedSince(then time.Time) bool {
+	o := w.outlook.Load()
+	return o.watching || o.watchEnded.After(then)
+}
 
 // State is for the heartbeat.
 func (w *Watch) State() State { return w.outlook.Load().State }
@@ -208,7 +218,7 @@ func (w *Watch) sight(seen *sighting) {
 }
 
 func (w *Watch) conclude() {
-	o := &outlook{finding: status.Finding{Level: status.Warn, Key: "doppelganger/watch"}}
+	o := &outlook{finding: status.Finding{Level: status.Warn, Key: status.KeyWatch}}
 	switch v := w.vigil; {
 	case w.record.Sighting != nil:
 		o.hold = fmt.Errorf("nothing is signed because the doppelganger watch saw that %s", w.record.Sighting)
@@ -232,6 +242,11 @@ func (w *Watch) conclude() {
 	}
 	if o.hold != nil {
 		o.finding.Text = o.hold.Error()
+	}
+	before := w.outlook.Load()
+	o.watching, o.watchEnded = o.hold != nil && w.record.Sighting == nil, before.watchEnded
+	if before.watching && !o.watching {
+		o.watchEnded = time.Now()
 	}
 	w.outlook.Store(o)
 }

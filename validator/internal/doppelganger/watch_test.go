@@ -195,3 +195,27 @@ func TestClusterItselfIsNoSightingToAnOperatorThatHearsOfItLate(t *testing.T) {
 		s.want(0.2, "")
 	})
 }
+
+func TestOnlyTheWatchItselfExcusesADuty(t *testing.T) {
+	play(t, func(s *scene) {
+		excused := func(epochs float64, want bool) {
+			t.Helper()
+			if got := s.WatchedSince(s.genesis.Add(time.Duration(epochs * float64(epoch)))); got != want {
+				t.Errorf("a duty of epoch %v: excused is %t", epochs, got)
+			}
+		}
+		s.restart(false)
+		excused(-1, false)
+		s.live[1] = true
+		s.restart(true)
+		excused(0.5, true)
+		s.want(1.5, "live elsewhere")
+		excused(1.4, false)
+		if err := Clear(s.dir); err != nil {
+			t.Fatal(err)
+		}
+		s.want(4.2, "")
+		excused(4, true)
+		excused(4.1, false)
+	})
+}

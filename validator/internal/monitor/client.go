@@ -75,7 +75,7 @@ func Fetch(ctx context.Context, dataDir string) (*status.Status, error) {
 	s := new(status.Status)
 	err = json.NewDecoder(io.LimitReader(response.Body, maxStatusSize)).Decode(s)
 	switch {
-	case s.Format > status.FormatVersion:
+	case s.Version > status.Header().Version:
 		return nil, errors.New("the running node is newer than this command; use the same dvnode for both")
 	case err != nil || !s.Started.Equal(n.Started) || s.Self < 0 || s.Self >= len(s.Operators):
 		return nil, ErrNotRunning

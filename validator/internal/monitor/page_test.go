@@ -20,7 +20,7 @@ import (
 func healthy() *status.Status {
 	now := time.Now()
 	s := &status.Status{
-		Format: status.FormatVersion, Time: now, Started: now.Add(-time.Hour),
+		Header: status.Header(), Time: now, Started: now.Add(-time.Hour),
 		Cluster:    status.Cluster{Hash: "0x0123456789abcdef", Network: "hoodi", Mode: "fast", Auth: "hmac", Needed: 3},
 		Chain:      &status.Chain{Genesis: now.Add(-20 * time.Minute), Fork: "fulu", Slot: 100, SlotSeconds: 12, SlotsPerEpoch: 32},
 		Beacons:    []status.Beacon{{Name: "localhost:5052", State: "ok"}},

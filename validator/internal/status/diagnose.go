@@ -11,8 +11,12 @@ import (
 // maxClockOffset is in seconds. Beacon nodes drop gossip that is more than this ahead of their clocks.
 const maxClockOffset = 0.5
 
-// KeyDuties is the key of the finding that sums up recent misses.
-const KeyDuties = "duties"
+// The keys of the findings that others look for.
+const (
+	KeyDuties = "duties" // sums up recent misses
+	KeySigner = "signer"
+	KeyWatch  = "doppelganger/watch"
+)
 
 // Level says how bad something is.
 type Level string
@@ -83,6 +87,8 @@ func (s *Status) Diagnose() {
 	switch {
 	case linked < s.Cluster.Needed:
 		v.Headline = "No quorum: duties are being missed"
+	case s.Warns(KeyWatch):
+		v.Headline = "Watching for the keys' use elsewhere"
 	case v.Spare < 0:
 		v.Headline = "Too few operators are working"
 	case v.Spare == 0:
@@ -91,6 +97,11 @@ func (s *Status) Diagnose() {
 		v.Headline = Count(v.Spare, "more operator") + " can fail"
 	}
 	s.Verdict = v
+}
+
+// Warns reports whether a warning has this key.
+func (s *Status) Warns(key string) bool {
+	return slices.ContainsFunc(s.Warnings, func(f Finding) bool { return f.Key == key })
 }
 
 func (s *Status) quorumFindings(linked, working int) []Finding {
@@ -111,7 +122,7 @@ func (s *Status) quorumFindings(linked, working int) []Finding {
 				linked, len(s.Operators), s.Cluster.Needed, names(func(o Operator) bool { return !o.Linked })),
 			Remedy: "Bring back " + Count(s.Cluster.Needed-linked, "operator") + ". If every other operator is missing, look at this machine's network first. Duties resume by themselves.",
 		}}
-	case working < s.Cluster.Needed:
+	case working < s.Cluster.Needed && !s.Warns(KeyWatch): // Nobody is meant to sign during the watch.
 		return []Finding{{
 			Level: Fail, Key: "working",
 			Text: fmt.Sprintf("duties are at risk: only %d of %d operators are fully working and it takes %d, with trouble at %s",

@@ -9,14 +9,16 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
 
-// FormatVersion is the version of the JSON form of [Status].
-const FormatVersion = 1
+// Header begins the JSON form of [Status]. Fields are added without a new version.
+func Header() stored.Header { return stored.Header{Format: "dvnode-status", Version: 1} }
 
 // Status is everything that a node knows at one moment. Its text has passed through [Clean].
 type Status struct {
-	Format   int       `json:"format"`
+	stored.Header
 	Time     time.Time `json:"time"`
 	Started  time.Time `json:"started"`
 	Self     int       `json:"self"`
@@ -33,8 +35,8 @@ type Status struct {
 	// Approvals has a line for each exit and change of the settings that is under way.
 	Approvals []string `json:"approvals"`
 	// Strangers counts the connections refused because they came from outside the cluster.
-	Strangers uint64 `json:"strangers"`
-	// Warnings are troubles of this node that do not keep it from its duties yet.
+	Strangers uint64 `json:"strangers_refused"`
+	// Warnings are the findings that the node's parts make themselves.
 	Warnings []Finding `json:"-"`
 
 	Verdict
@@ -85,7 +87,7 @@ type Operator struct {
 	// ClockOffsetSeconds is how far its clock is ahead of this node's, or nil if that is not known.
 	ClockOffsetSeconds *float64 `json:"clock_offset_seconds"`
 	// Signing is the part of the recent duties for which its share came in time, or nil without any.
-	Signing *float64 `json:"signing"`
+	Signing *float64 `json:"signing_ratio"`
 	// BadShares counts the recent duties for which it sent a wrong share.
 	BadShares int `json:"bad_shares"`
 	// Refused counts what was refused from it since the start, by reason.
@@ -151,7 +153,7 @@ type Duty struct {
 	// Path is how consensus was reached, if the duty needed any.
 	Path string `json:"path,omitempty"`
 	// Seconds is the time from the slot's start to the duty's end.
-	Seconds float64 `json:"seconds"`
+	Seconds float64 `json:"finished_seconds"`
 	// Included and NotIncluded are both zero until the chain has shown what it made of the duty.
 	Included    int `json:"included"`
 	NotIncluded int `json:"not_included"`

@@ -2,6 +2,8 @@ package status
 
 import (
 	"fmt"
+	"os"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -121,4 +123,46 @@ func TestCleanTextCannotSteerADisplay(t *testing.T) {
 			t.Errorf("Clean = %q", got)
 		}
 	})
+}
+
+func TestTheWatchIsNoEmergency(t *testing.T) {
+	const watching = "nothing is signed until the watch is over"
+	s := cluster(4)
+	for i := range s.Operators {
+		s.Operators[i].Problem = watching
+	}
+	s.Warnings = []Finding{{Level: Warn, Key: KeyWatch, Text: watching}}
+	if s.Diagnose(); s.Level != Warn || s.Ready || !strings.HasPrefix(s.Headline, "Watching") {
+		t.Errorf("verdict %+v", s.Verdict)
+	}
+}
+
+// The manual's table is the promise: a field may join it, and never leave.
+func TestTheManualListsEveryField(t *testing.T) {
+	manual, err := os.ReadFile("../../../docs/monitoring.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var check func(object string, fields reflect.Type)
+	check = func(object string, fields reflect.Type) {
+		var names []string
+		for _, field := range reflect.VisibleFields(fields) {
+			name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+			if name == "" || name == "-" {
+				continue
+			}
+			names = append(names, "`"+name+"`")
+			inner := field.Type
+			if inner.Kind() == reflect.Slice || inner.Kind() == reflect.Pointer {
+				inner = inner.Elem()
+			}
+			if inner.Kind() == reflect.Struct && inner.PkgPath() == fields.PkgPath() {
+				check(name, inner)
+			}
+		}
+		if row := fmt.Sprintf("\n| %s | %s |", object, strings.Join(names, ", ")); !strings.Contains(string(manual), row) {
+			t.Errorf("docs/monitoring.md lacks the row%s", row)
+		}
+	}
+	check("top", reflect.TypeFor[Status]())
 }

@@ -68,7 +68,7 @@ function showOperators(s) {
       el("dl", "",
         figure("round trip", operator.round_trip_seconds ? duration(operator.round_trip_seconds) : "–"),
         figure("clock", offset == null || self ? "–" : (offset <= -0.001 ? "−" : offset >= 0.001 ? "+" : "") + duration(Math.abs(offset)), clockOff && "warn"),
-        figure("signing", operator.signing == null ? "–" : `${Math.round(operator.signing * 100)} %`)));
+        figure("signing", operator.signing_ratio == null ? "–" : `${Math.round(operator.signing_ratio * 100)} %`)));
   }));
 }
 
@@ -87,7 +87,7 @@ function showValidators(s) {
   const names = { active_ongoing: "active", unknown: "not on the chain" };
   fill("validators",
     title(el("span", "figure", number(total)), el("span", "", `${(gwei / 1e9).toLocaleString("en-US", { maximumFractionDigits: 4 })} ETH`)),
-    el("ul", "rows", ...Object.entries(counts ?? {}).map(([name, count]) => el("li", "", title(el("span", "none", names[name] ?? words(name)), number(count))))),
+    el("ul", "rows", ...Object.entries(counts).map(([name, count]) => el("li", "", title(el("span", "none", names[name] ?? words(name)), number(count))))),
     el("small", "", join(`fees to ${recipient}`, `gas limit ${number(gasLimit)}`, overridden && `${number(overridden)} with their own`)));
 }
 
@@ -113,13 +113,13 @@ const lostAll = (duty) => failed(duty) && duty.lost + duty.not_included >= duty.
 function describe(duty) {
   const what = `${words(duty.kind)}${duty.due > 1 ? ` × ${number(duty.due)}` : ""}`;
   if (failed(duty)) return `${what}: ${lostAll(duty) ? "" : `${number(duty.lost + duty.not_included)} `}missed, ${duty.cause}`;
-  return join(what, duration(duty.seconds), duty.path, duty.included > 0 && "included", duty.cause && `not published here: ${duty.cause}`);
+  return join(what, duration(duty.finished_seconds), duty.path, duty.included > 0 && "included", duty.cause && `not published here: ${duty.cause}`);
 }
 
 // A bar is as high as the slot's most urgent duty was late: aggregates wait for their turn by design.
 function latency(duties) {
   const urgent = ["attestation", "block", "sync_message"].map((kind) => duties.find((duty) => duty.kind === kind && duty.outcome !== "missed"));
-  return urgent.find(Boolean)?.seconds ?? 0;
+  return urgent.find(Boolean)?.finished_seconds ?? 0;
 }
 
 let chosenSlot = null;
