@@ -34,10 +34,11 @@ type Engine struct {
 	// earlier is set before there is a spec.
 	earlier earlierRun
 
-	mu         sync.Mutex
-	slots      map[phase0.Slot]*slotState
-	recordErr  error
-	registered []registered
+	mu           sync.Mutex
+	slots        map[phase0.Slot]*slotState
+	recordErr    error
+	registered   []registered
+	suspectUntil []phase0.Slot
 }
 
 // routine is one kind of duty: its job starts lead before each slot, and expires life after its start.
@@ -83,7 +84,7 @@ func New(config Config) (*Engine, error) {
 	if err != nil {
 		return nil, err
 	}
-	e := &Engine{config: config, group: group, slots: map[phase0.Slot]*slotState{}}
+	e := &Engine{config: config, group: group, slots: map[phase0.Slot]*slotState{}, suspectUntil: make([]phase0.Slot, config.Operators)}
 	if e.beacons, err = newPool(config.Beacons, config.Network, e.bind, config.Logger); err != nil {
 		return nil, err
 	}

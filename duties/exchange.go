@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -33,7 +31,7 @@ func exchange[M any](ctx context.Context, j *job, items []item[M], shared func()
 	}
 	shared = sync.OnceFunc(shared)
 
-	c := &collector{job: j, open: make(map[mailbox.Subject]*gathering, len(items))}
+	c := &collector{job: j, open: make(map[mailbox.Subject]*gathering, len(items)), suspects: j.suspects()}
 	requests := make([]signer.Request, len(items))
 	subjects := make([]mailbox.Subject, len(items))
 	var messages []M
@@ -81,6 +79,7 @@ func exchange[M any](ctx context.Context, j *job, items []item[M], shared func()
 			c.takeOwn(result)
 			own = nil
 		case <-reminder.C:
+			c.suspects = 0
 			c.remind()
 			reminder.Reset(j.spec.SlotDuration / 2)
 		case <-ctx.Done():
@@ -106,109 +105,4 @@ func (j *job) signShares(requests []signer.Request, subjects []mailbox.Subject) 
 	}
 	own.took = time.Since(began)
 	return own
-}
-
-// collector gathers the shares of the signatures that are still open.
-type collector struct {
-	*job
-	open map[mailbox.Subject]*gathering
-	// ripe have a quorum, and a share that has not been tried.
-	ripe []mailbox.Subject
-	// lettersRead is a position in the inbox.
-	lettersRead int
-}
-
-type gathering struct {
-	position int
-	shares   map[int]*signer.Share
-	ripe     bool
-}
-
-func (c *collector) read() {
-	letters := c.inbox.Letters()
-	for _, letter := range letters[min(c.lettersRead, len(letters)):] {
-		c.add(letter.From, letter.GetShares())
-	}
-	c.lettersRead = len(letters)
-}
-
-func (c *collector) add(operator int, records []byte) {
-	if slices.Contains(c.report.BadShares, operator) {
-		return // A wrong share costs a pairing to find, so each operator gets one chance.
-	}
-	for subject, share := range mailbox.Records(records) {
-		g := c.open[subject]
-		if g == nil || g.shares[operator] != nil {
-			continue
-		}
-		g.shares[operator] = share
-		if len(g.shares) >= c.group.Quorum() && !g.ripe {
-			g.ripe, c.ripe = true, append(c.ripe, subject)
-		}
-	}
-}
-
-func (c *collector) takeOwn(own ownShares) {
-	c.report.Stages.Sign, c.report.SignError = own.took, own.err
-	c.report.Refusals += own.refusals
-	if len(own.records) > 0 {
-		c.report.Signers = []int{c.config.Self}
-	}
-	c.add(c.config.Self, own.records)
-}
-
-// waitForOwn completes the report when the others were faster.
-func (c *collector) waitForOwn(ctx context.Context, own <-chan ownShares) {
-	if own == nil {
-		return
-	}
-	select {
-	case result := <-own:
-		c.takeOwn(result)
-	case <-time.After(c.patience()):
-		c.report.SignError = errors.New("the signer did not answer in time")
-	case <-ctx.Done():
-	}
-}
-
-func (c *collector) combine(done func(position int, signature phase0.BLSSignature)) {
-	if len(c.ripe) == 0 {
-		return
-	}
-	partials := make([]signer.Partial, len(c.ripe))
-	for i, subject := range c.ripe {
-		partials[i] = signer.Partial{Validator: subject.Validator, Root: subject.Root, Shares: c.open[subject].shares}
-	}
-	for i, combined := range c.config.Signer.Combine(partials) {
-		g := c.open[c.ripe[i]]
-		g.ripe = false
-		for _, culprit := range combined.Bad {
-			delete(g.shares, culprit)
-			if !slices.Contains(c.report.BadShares, culprit) {
-				c.report.BadShares = append(c.report.BadShares, culprit)
-			}
-		}
-		if combined.OK {
-			delete(c.open, c.ripe[i])
-			done(g.position, combined.Signature)
-		}
-	}
-	c.ripe = c.ripe[:0]
-}
-
-// remind asks again whoever has sent nothing: it may have, before this operator restarted.
-func (c *collector) remind() {
-	for _, operator := range c.operatorsWithout(c.signers()) {
-		if c.linked(operator) {
-			c.inbox.Send(operator, &mailbox.Message_Ask{Ask: true})
-		}
-	}
-}
-
-// gaveForSome lists the operators that gave a share for one of the open signatures.
-func (c *collector) gaveForSome() []int {
-	for _, g := range c.open {
-		return slices.Sorted(maps.Keys(g.shares))
-	}
-	return nil
 }

@@ -29,13 +29,47 @@ func TestBadShareCostsNoDutyAndNamesItsSender(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newTestCluster(t)
 		c.changeShares(1, func(_ context.Context, r []signer.Result) { r[0].Share = r[1].Share })
-		c.changeShares(3, func(context.Context, []signer.Result) { time.Sleep(time.Second) })
+		c.delayShares(3, time.Second)
 		r := c.signSameVote()[0]
 		wantOutcome(t, r, Done, "")
 		if !slices.Equal(r.BadShares, []int{1}) || !slices.Equal(r.Signers, []int{0, 1, 2, 3}) {
 			t.Errorf("bad shares from %v, shares from %v", r.BadShares, r.Signers)
 		}
+		if until := c.engines[0].suspectUntil; until[1] <= testSlot || until[3] != 0 {
+			t.Errorf("operators are suspect until slots %v", until)
+		}
 	})
+}
+
+func TestForgersSharesAreTriedLast(t *testing.T) {
+	for name, c := range map[string]struct {
+		third   func(*testCluster)
+		forges  bool
+		took    time.Duration
+		culprit []int
+	}{
+		"the others are enough": {func(c *testCluster) { c.delayShares(3, time.Second) }, true, 1010 * time.Millisecond, nil},
+		"another is down":       {func(c *testCluster) { c.down[3] = true }, false, 10 * time.Millisecond, nil},
+		"another is slow":       {func(c *testCluster) { c.delayShares(3, 3*time.Second) }, false, 1500 * time.Millisecond, nil},
+		"it forges again":       {func(c *testCluster) { c.delayShares(3, 3*time.Second) }, true, 3010 * time.Millisecond, []int{1}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				cluster := newTestCluster(t)
+				cluster.engines[0].suspectUntil[1] = testSlot + 1
+				if c.third(cluster); c.forges {
+					cluster.changeShares(1, func(_ context.Context, r []signer.Result) { r[0].Share = r[1].Share })
+				}
+				if r := cluster.signSameVote()[0]; r.Outcome != Done || r.Stages.Exchange != c.took || !slices.Equal(r.BadShares, c.culprit) {
+					t.Errorf("%s after %v, with bad shares from %v", r.Outcome, r.Stages.Exchange, r.BadShares)
+				}
+			})
+		})
+	}
+}
+
+func (c *testCluster) delayShares(operator int, by time.Duration) {
+	c.changeShares(operator, func(context.Context, []signer.Result) { time.Sleep(by) })
 }
 
 func TestHangingSignerDelaysNoSubmission(t *testing.T) {
