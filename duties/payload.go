@@ -3,10 +3,13 @@ package duties
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/attestantio/go-eth2-client/spec"
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
+
+	"github.com/alea-dv/dvnode/duties/internal/await"
 )
 
 // attestToPayload votes, from Gloas on, on whether the slot's payload came in time.
@@ -45,13 +48,17 @@ func payloadBallot(j *job) *ballot[*gloas.PayloadAttestationData] {
 	// faulty operator could have the cluster vote in a slot without a block.
 	b := &ballot[*gloas.PayloadAttestationData]{usuallyAgree: true}
 	blocks := witnesses[phase0.Root]{learned: &b.learned}
+	// The vote must be out by its deadline, and agreeing on it takes a moment.
+	lead := j.spec.SlotDuration / 12
 	b.due = func(ctx context.Context) {
-		// The vote must be out by its deadline, and agreeing on it takes a moment.
-		deadline := j.spec.Due(j.slot).PayloadAttestation - j.spec.SlotDuration/12
-		j.waitFor(ctx, deadline, func() bool { return j.beacons.PayloadSeen(j.slot) })
+		j.waitFor(ctx, j.spec.Due(j.slot).PayloadAttestation-lead, func() bool { return j.beacons.PayloadSeen(j.slot) })
 	}
 	b.fetch = func(ctx context.Context) ([]byte, error) {
 		data, err := j.beacons.PayloadAttestationData(ctx, j.slot)
+		// Without a payload, Prysm answers only once the vote is due.
+		if due := j.at(j.spec.Due(j.slot).PayloadAttestation); err != nil && time.Now().Before(due) && time.Until(due) <= lead && await.Until(ctx, due) {
+			data, err = j.beacons.PayloadAttestationData(ctx, j.slot)
+		}
 		if err != nil {
 			return nil, err
 		} else if data == nil {

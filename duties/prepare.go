@@ -10,6 +10,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
+	"github.com/alea-dv/dvnode/duties/internal/beacon"
 )
 
 // reminder keeps beacon nodes told of something that needs no signature.
@@ -27,11 +28,11 @@ func (r *reminder[M]) remind(ctx context.Context, epoch phase0.Epoch, recoveries
 	if epoch == r.epoch && recoveries == r.recoveries && slices.EqualFunc(messages, r.told, r.same) {
 		return nil
 	}
-	if err := r.send(ctx, messages); err != nil {
-		return err
+	err := r.send(ctx, messages)
+	if err == nil || beacon.IsRefusal(err) {
+		r.told, r.epoch, r.recoveries = messages, epoch, recoveries
 	}
-	r.told, r.epoch, r.recoveries = messages, epoch, recoveries
-	return nil
+	return err
 }
 
 // prepareBeacons tells the beacon nodes whom to pay and which sync subnets to join, until ctx ends.
@@ -46,14 +47,18 @@ func (e *Engine) prepareBeacons(ctx context.Context) {
 		},
 		send: e.beacons.SubscribeSync,
 	}
+	// Prysm refuses a whole list for one member that has exited or is slashed, so those go apart.
+	leaversSubnets := subnets
 	spec := e.beacons.Spec()
 	e.schedule.Changed.Wait(ctx, func() bool { return e.schedule.Known(spec.CurrentSlot()) })
 	for warned := false; ; {
 		slot := spec.CurrentSlot()
 		epoch, recoveries := spec.EpochOf(slot), e.beacons.Recoveries()
+		staying, leaving := e.syncSubscriptions(ctx, epoch)
 		err := cmp.Or(
 			payees.remind(ctx, epoch, recoveries, e.preparations()),
-			subnets.remind(ctx, epoch, recoveries, e.syncSubscriptions(ctx, epoch)),
+			subnets.remind(ctx, epoch, recoveries, staying),
+			leaversSubnets.remind(ctx, epoch, recoveries, leaving),
 		)
 		if err != nil && !warned && e.beacons.Problem() == nil && ctx.Err() == nil {
 			e.config.Logger.Warn("cannot prepare the beacon nodes for proposals and the sync committee", "cause", err)
@@ -80,17 +85,20 @@ func (e *Engine) preparations() (all []*apiv1.ProposalPreparation) {
 }
 
 // syncSubscriptions covers the present committee and, in its last epoch, the next.
-func (e *Engine) syncSubscriptions(ctx context.Context, epoch phase0.Epoch) (all []*apiv1.SyncCommitteeSubscription) {
+func (e *Engine) syncSubscriptions(ctx context.Context, epoch phase0.Epoch) (staying, leaving []*apiv1.SyncCommitteeSubscription) {
 	spec := e.beacons.Spec()
 	ctx, cancel := context.WithTimeout(ctx, spec.SlotDuration/4)
 	defer cancel()
 	period := phase0.Epoch(spec.EpochsPerSyncPeriod)
 	for next := epoch; next <= epoch+1; next = (next/period + 1) * period {
 		for _, m := range e.schedule.SyncCommittee(ctx, next) {
-			all = append(all, &apiv1.SyncCommitteeSubscription{
-				ValidatorIndex: m.Index, SyncCommitteeIndices: m.Seats, UntilEpoch: (next/period + 1) * period,
-			})
+			s := &apiv1.SyncCommitteeSubscription{ValidatorIndex: m.Index, SyncCommitteeIndices: m.Seats, UntilEpoch: (next/period + 1) * period}
+			if _, state := e.Validator(m.Validator); state.IsAttesting() {
+				staying = append(staying, s)
+			} else {
+				leaving = append(leaving, s)
+			}
 		}
 	}
-	return all
+	return staying, leaving
 }

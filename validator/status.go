@@ -9,7 +9,6 @@ import (
 	"io"
 	"maps"
 	"os"
-	"maps"
 	"slices"
 	"time"
 
