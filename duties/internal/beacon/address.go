@@ -57,7 +57,7 @@ func newTransport(address *url.URL) transport {
 	return transport{address, &http.Transport{
 		DialContext:         (&net.Dialer{Timeout: 5 * time.Second, KeepAlive: 15 * time.Second}).DialContext,
 		TLSHandshakeTimeout: 5 * time.Second,
-		MaxIdleConnsPerHost: 16,
+		MaxIdleConnsPerHost: batchesAtOnce,
 		IdleConnTimeout:     time.Minute,
 	}}
 }
@@ -66,6 +66,9 @@ func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	request = request.Clone(request.Context())
 	request.URL.Path = t.address.Path + request.URL.Path
 	request.URL.RawQuery = strings.Trim(t.address.RawQuery+"&"+request.URL.RawQuery, "&")
+	// Every request may be repeated. This header, which is not sent, has net/http do so if the node
+	// closes an idle connection just as it is used.
+	request.Header["Idempotency-Key"] = nil
 	if user := t.address.User; user != nil {
 		password, _ := user.Password()
 		request.SetBasicAuth(user.Username(), password)

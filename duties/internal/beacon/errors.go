@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -34,6 +35,12 @@ func hasStatus(err error, code int) bool {
 	return ok && status.code == code
 }
 
+// answered is hasStatus for an error that has not been explained yet.
+func answered(err error, codes ...int) bool {
+	answer, ok := errors.AsType[*api.Error](err)
+	return ok && slices.Contains(codes, answer.StatusCode)
+}
+
 // explain turns the client library's nested errors into one short sentence about this node.
 func (n *node) explain(err error) error {
 	if err == nil {
@@ -51,7 +58,7 @@ func (n *node) explain(err error) error {
 	return fmt.Errorf("beacon node %s %w", n.name, err)
 }
 
-func explainAnswer(answer *api.Error) error {
+func explainAnswer(answer *api.Error) *statusError {
 	var body struct {
 		Message  string
 		Failures []struct{ Message string }

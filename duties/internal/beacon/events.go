@@ -5,6 +5,9 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"io"
+	"iter"
+	"net/http"
 	"strings"
 	"time"
 
@@ -56,8 +59,10 @@ func (p *Pool) followEvents(ctx context.Context, n *node) {
 		return n.health.State == OK
 	}
 	for attempt := 0; p.Changed.Wait(ctx, usable); {
-		if err := p.stream(ctx, n, topics[attempt%len(topics)]); IsRefusal(n.explain(err)) {
+		if refused := p.stream(ctx, n, topics[attempt%len(topics)]); refused {
 			attempt++
+		} else {
+			attempt = 0 // The node may come back upgraded.
 		}
 		if !await.Sleep(ctx, min(p.slotDuration()/4, time.Second)) {
 			return
@@ -65,7 +70,9 @@ func (p *Pool) followEvents(ctx context.Context, n *node) {
 	}
 }
 
-func (p *Pool) stream(ctx context.Context, n *node, topics string) error {
+// stream follows the topics until the stream ends, and reports whether the node refused them. Most
+// nodes do that with an error. Teku opens the stream before it reads the topics, and closes it.
+func (p *Pool) stream(ctx context.Context, n *node, topics string) (refused bool) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	silence := 3*p.slotDuration() + p.slotDuration()/2
@@ -74,24 +81,36 @@ func (p *Pool) stream(ctx context.Context, n *node, topics string) error {
 
 	body, err := n.open(ctx, "/eth/v1/events?topics="+topics, eventStream)
 	if err != nil {
-		return err
+		return answered(err, http.StatusBadRequest, http.StatusInternalServerError)
 	}
 	defer body.Close()
-	var topic, data string
-	lines := bufio.NewScanner(body)
-	for lines.Scan() && len(data) < bufio.MaxScanTokenSize {
-		switch field, value, _ := strings.Cut(lines.Text(), ":"); {
-		case field == "event":
-			topic = strings.TrimSpace(value)
-		case field == "data":
-			data += value
-		case lines.Text() == "" && data != "":
-			watchdog.Reset(silence)
-			p.handleEvent(n, topic, []byte(data))
-			topic, data = "", ""
+	heard := false
+	for topic, data := range events(body) {
+		heard = true
+		watchdog.Reset(silence)
+		p.handleEvent(n, topic, []byte(data))
+	}
+	return !heard && ctx.Err() == nil
+}
+
+// events yields the topic and data of server-sent events, until one is too long.
+func events(stream io.Reader) iter.Seq2[string, string] {
+	return func(yield func(string, string) bool) {
+		var topic, data string
+		for lines := bufio.NewScanner(stream); len(data) < bufio.MaxScanTokenSize && lines.Scan(); {
+			switch field, value, _ := strings.Cut(lines.Text(), ":"); {
+			case field == "event":
+				topic = strings.TrimSpace(value)
+			case field == "data":
+				data += value
+			case lines.Text() == "":
+				if data != "" && !yield(topic, data) {
+					return
+				}
+				topic, data = "", ""
+			}
 		}
 	}
-	return lines.Err()
 }
 
 // event has the fields of every topic that is followed.

@@ -42,7 +42,7 @@ func (p *Pool) SyncSubcommittees(ctx context.Context, slot phase0.Slot) (Seats, 
 // PublicKeys returns the key of every one of the validators.
 func (p *Pool) PublicKeys(ctx context.Context, indices []phase0.ValidatorIndex) (map[phase0.ValidatorIndex]phase0.BLSPubKey, error) {
 	keys := map[phase0.ValidatorIndex]phase0.BLSPubKey{}
-	for batch := range slices.Chunk(slices.Compact(slices.Sorted(slices.Values(indices))), batchSize) {
+	for batch := range slices.Chunk(slices.Compact(slices.Sorted(slices.Values(indices))), questionSize) {
 		known, err := ask(ctx, p, func(ctx context.Context, n *node) (map[phase0.ValidatorIndex]*apiv1.Validator, error) {
 			return data(n.api.Validators(ctx, &api.ValidatorsOpts{State: "head", Indices: batch}))
 		})

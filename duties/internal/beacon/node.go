@@ -76,18 +76,41 @@ func newNode(address *url.URL) *node {
 // connect readies the client library, which lives as long as lifetime and caches whether the node is up.
 func (n *node) connect(lifetime, ctx context.Context) error {
 	if n.api == nil {
-		service, err := eth2http.New(lifetime,
-			eth2http.WithAddress(n.base), eth2http.WithHTTPClient(n.client), eth2http.WithTimeout(requestTimeout),
-			eth2http.WithAllowDelayedStart(true), eth2http.WithCustomSpecSupport(true), eth2http.WithLogLevel(zerolog.Disabled))
+		service, err := n.newService(lifetime, false)
 		if err != nil {
 			return err
 		}
-		n.api = service.(*eth2http.Service)
+		n.api = service
 	}
 	if !n.api.IsSynced() {
 		n.api.CheckConnectionState(ctx)
 	}
 	return nil
+}
+
+func (n *node) newService(lifetime context.Context, onlyJSON bool) (*eth2http.Service, error) {
+	service, err := eth2http.New(lifetime,
+		eth2http.WithAddress(n.base), eth2http.WithHTTPClient(n.client), eth2http.WithTimeout(requestTimeout),
+		eth2http.WithAllowDelayedStart(true), eth2http.WithCustomSpecSupport(true), eth2http.WithLogLevel(zerolog.Disabled),
+		eth2http.WithEnforceJSON(onlyJSON))
+	if err != nil {
+		return nil, err
+	}
+	return service.(*eth2http.Service), nil
+}
+
+// sszOrJSON is for requests that the library sends as SSZ, which a node or its proxy need not take.
+func (n *node) sszOrJSON(ctx context.Context, request func(*eth2http.Service) error) error {
+	if err := request(n.api); !answered(err, http.StatusUnsupportedMediaType, http.StatusNotAcceptable) {
+		return err
+	}
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	service, err := n.newService(ctx, true)
+	if err != nil {
+		return err
+	}
+	return request(service)
 }
 
 // syncState asks how far the node is. The library's answer leaves out el_offline.

@@ -249,6 +249,9 @@ func (p *Pool) adopt(n *node, genesis *apiv1.Genesis, values map[string]any) err
 		}
 	case spec.SameForks(current) || n != p.specSource && spec.ForkCount() <= current.ForkCount():
 		// Of nodes that disagree, the one that was upgraded for the next fork is believed.
+		if !spec.InSameFork(current) {
+			return errors.New("it is in another fork than the beacon node that knows the most forks")
+		}
 		return nil
 	default:
 		spec.Chain = current.Chain

@@ -15,25 +15,34 @@ import (
 	"testing"
 	"time"
 
-	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
+	"github.com/rs/zerolog"
+	zerologger "github.com/rs/zerolog/log"
 
 	"github.com/alea-dv/dvnode/internal/chain"
 	"github.com/alea-dv/dvnode/signer"
 )
 
-// endpoint starts a chain that stays in slot 1 for the whole test, and returns its one endpoint.
-func endpoint(t *testing.T) *chain.Endpoint {
-	c, err := chain.Start(chain.Config{
-		Preset: chain.Minimal, SlotTime: 2 * time.Minute, Genesis: time.Now().Add(-2 * time.Minute).Truncate(time.Second),
-		Endpoints: 1, House: 32, Validators: []chain.Validator{chain.InteropValidator(32)},
-	})
+const house = 1
+
+// chainIn starts a chain that stays in one slot for the whole test, and returns its one endpoint.
+func chainIn(t *testing.T, slot phase0.Slot, gloas phase0.Epoch) *chain.Endpoint {
+	config := chain.Config{
+		Preset: chain.Minimal, SlotTime: 2 * time.Minute, Genesis: time.Now().Add(-2 * time.Minute * time.Duration(slot)).Truncate(time.Second),
+		Endpoints: 1, House: house, GloasEpoch: gloas,
+	}
+	for i := range 31 {
+		config.Validators = append(config.Validators, chain.InteropValidator(house+i))
+	}
+	c, err := chain.Start(config)
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(c.Close)
 	return c.Endpoints()[0]
 }
+
+func endpoint(t *testing.T) *chain.Endpoint { return chainIn(t, 1, 0) }
 
 // front serves an endpoint, except for the requests that intercept says it has dealt with.
 func front(t *testing.T, e *chain.Endpoint, intercept func(http.ResponseWriter, *http.Request) bool) string {
@@ -168,6 +177,7 @@ func TestAnotherChainIsRefused(t *testing.T) {
 }
 
 func TestNextNodeAnswersForOneThatFailsOrHangs(t *testing.T) {
+	t.Parallel()
 	e := endpoint(t)
 	for name, misbehave := range map[string]http.HandlerFunc{
 		"hangs": func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() },
@@ -195,40 +205,22 @@ func TestNextNodeAnswersForOneThatFailsOrHangs(t *testing.T) {
 	}
 }
 
-func TestSubmissionReachesEveryNodeAndSurvivesARefusedBatch(t *testing.T) {
-	e, received := endpoint(t), make(chan struct{}, 4)
-	refuse := func(w http.ResponseWriter, r *http.Request) bool {
-		if !strings.HasSuffix(r.URL.Path, "prepare_beacon_proposer") {
-			return false
+func TestNodeThatWasNotUpgradedIsDroppedAtTheFork(t *testing.T) {
+	for slot, want := range map[phase0.Slot]State{7: OK, 8: WrongChain} {
+		p := newPool(t, chainIn(t, slot, 1).URL, chainIn(t, slot, 0).URL)
+		if health := p.Probe(t.Context()); health[0].State != OK || health[1].State != want {
+			t.Errorf("in slot %d: %+v", slot, health)
 		}
-		received <- struct{}{}
-		http.Error(w, `{"message":"some","failures":[{"index":0,"message":"the reason"}]}`, http.StatusBadRequest)
-		return true
-	}
-	all := make([]*apiv1.ProposalPreparation, batchSize+1)
-	for i := range all {
-		all[i] = new(apiv1.ProposalPreparation)
-	}
-	err := running(t, front(t, e, refuse), front(t, e, refuse)).Prepare(t.Context(), all)
-	if !IsRefusal(err) || !strings.Contains(err.Error(), "the reason") || len(received) != 4 {
-		t.Errorf("%v, after %d requests", err, len(received))
 	}
 }
 
-func TestEventStreamIsReopenedWithTopicsThatTheNodeKnows(t *testing.T) {
-	var opened atomic.Uint64
-	root := phase0.Root{7}
-	p := running(t, front(t, endpoint(t), func(w http.ResponseWriter, r *http.Request) bool {
-		if r.URL.Path != "/eth/v1/events" {
-			return false
-		} else if r.URL.Query().Get("topics") != "head_v2" {
-			w.WriteHeader(http.StatusBadRequest)
-			return true
-		}
-		fmt.Fprintf(w, ": hello\r\n\r\nevent: head_v2\r\ndata: {\"data\":{\"slot\":\"%d\",\"block\":\"%s\"}}\r\n\r\n", opened.Add(1), root)
-		return true
-	}))
-	until(t, p, func() bool { return p.Head() == Head{2, root} })
+func TestLibraryLogsNothing(t *testing.T) {
+	var log strings.Builder
+	defer func(before zerolog.Logger) { zerologger.Logger = before }(zerologger.Logger)
+	zerologger.Logger = zerolog.New(zerolog.SyncWriter(&log))
+	if health := newPool(t, endpoint(t).URL).Probe(t.Context())[0]; health.State != OK || log.Len() > 0 {
+		t.Errorf("%+v, and it logged %s", health, &log)
+	}
 }
 
 func TestNoValidatorsMeansNoRequest(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 	client "github.com/attestantio/go-eth2-client"
 	"github.com/attestantio/go-eth2-client/api"
 	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
+	eth2http "github.com/attestantio/go-eth2-client/http"
 	"github.com/attestantio/go-eth2-client/spec/altair"
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
@@ -19,8 +20,9 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 )
 
-// batchSize keeps requests within the body limits of beacon nodes and proxies, and answers small.
-const batchSize = 1000
+// questionSize is how many validators one request names. That many keys stay under the 1 MiB that
+// proxies allow a body. Fewer would be slow, since some nodes walk their whole registry each time.
+const questionSize = 5000
 
 func data[T any](response *api.Response[T], err error) (value T, _ error) {
 	if err != nil {
@@ -50,7 +52,7 @@ func assignments[D any](response *api.Response[[]*D], err error) (Assignments[D]
 func askInBatches[D any](ctx context.Context, p *Pool, indices []phase0.ValidatorIndex,
 	request func(context.Context, *node, []phase0.ValidatorIndex) (*api.Response[[]*D], error),
 ) (all Assignments[D], err error) {
-	for batch := range slices.Chunk(indices, 5*batchSize) {
+	for batch := range slices.Chunk(indices, questionSize) {
 		part, err := ask(ctx, p, func(ctx context.Context, n *node) (Assignments[D], error) {
 			return assignments(request(ctx, n, batch))
 		})
@@ -65,7 +67,7 @@ func askInBatches[D any](ctx context.Context, p *Pool, indices []phase0.Validato
 
 // Validators passes each of the keys that the chain knows to found.
 func (p *Pool) Validators(ctx context.Context, keys []phase0.BLSPubKey, found func(*apiv1.Validator)) error {
-	for batch := range slices.Chunk(keys, batchSize) {
+	for batch := range slices.Chunk(keys, questionSize) {
 		known, err := ask(ctx, p, func(ctx context.Context, n *node) (map[phase0.ValidatorIndex]*apiv1.Validator, error) {
 			return data(n.api.Validators(ctx, &api.ValidatorsOpts{State: "head", PubKeys: batch}))
 		})
@@ -106,7 +108,7 @@ func (p *Pool) Proposers(ctx context.Context, epoch phase0.Epoch) (Assignments[a
 		options := &api.ProposerDutiesOpts{Epoch: epoch}
 		response, err := n.api.ProposerDutiesV2(ctx, options)
 		// Before Gloas the second version's dependent root is not needed, and a node may lack the route.
-		if _, answered := errors.AsType[*api.Error](err); answered && !p.Spec().IsGloas(p.Spec().FirstSlot(epoch)) {
+		if _, refused := errors.AsType[*api.Error](err); refused && !p.Spec().IsGloas(p.Spec().FirstSlot(epoch)) {
 			response, err = n.api.ProposerDuties(ctx, options)
 		}
 		return assignments(response, err)
@@ -147,8 +149,7 @@ func (p *Pool) AttestationData(ctx context.Context, slot phase0.Slot) (*phase0.A
 func (p *Pool) PayloadAttestationData(ctx context.Context, slot phase0.Slot) (*gloas.PayloadAttestationData, error) {
 	return ask(ctx, p, func(ctx context.Context, n *node) (*gloas.PayloadAttestationData, error) {
 		vote, err := data(n.api.PayloadAttestationData(ctx, &api.PayloadAttestationDataOpts{Slot: slot}))
-		if answer, ok := errors.AsType[*api.Error](err); ok && answer.StatusCode == http.StatusNotFound ||
-			errors.Is(err, client.ErrNoPayloadAttestationData) {
+		if answered(err, http.StatusNotFound) || errors.Is(err, client.ErrNoPayloadAttestationData) {
 			return nil, nil
 		} else if err != nil {
 			return nil, err
@@ -218,10 +219,14 @@ func (n *node) produce(ctx context.Context, spec *eth.Spec, order BlockOrder) ([
 		boost = 100
 	}
 	if spec.IsGloas(order.Slot) {
-		proposal, err := data(n.api.EPBSProposal(ctx, &api.EPBSProposalOpts{
-			Slot: order.Slot, RandaoReveal: order.Randao, Graffiti: order.Graffiti,
-			IncludePayload: new(true), BuilderConfig: &gloas.BuilderConfig{BuilderBoostFactor: boost},
-		}))
+		var proposal *api.VersionedEPBSProposal
+		err := n.sszOrJSON(ctx, func(s *eth2http.Service) (err error) {
+			proposal, err = data(s.EPBSProposal(ctx, &api.EPBSProposalOpts{
+				Slot: order.Slot, RandaoReveal: order.Randao, Graffiti: order.Graffiti, IncludePayload: new(true),
+				BuilderConfig: &gloas.BuilderConfig{BuilderBoostFactor: boost, Builders: []*gloas.BuilderEntry{}},
+			}))
+			return err
+		})
 		if err != nil {
 			return nil, eth.Blobs{}, err
 		}

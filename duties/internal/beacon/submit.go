@@ -1,9 +1,9 @@
 package beacon
 
 import (
-	"cmp"
 	"context"
-	"slices"
+	"errors"
+	"net/http"
 
 	"github.com/attestantio/go-eth2-client/api"
 	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
@@ -15,20 +15,6 @@ import (
 
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 )
-
-// tellInBatches goes on after a failure, so that one bad message costs no other.
-func tellInBatches[M any](ctx context.Context, p *Pool, messages []M, send func(*eth2http.Service, context.Context, []M) error) error {
-	var refusal, failure error
-	for batch := range slices.Chunk(messages, batchSize) {
-		err := tell(ctx, p, func(ctx context.Context, n *node) error { return send(n.api, ctx, batch) })
-		if IsRefusal(err) {
-			refusal = cmp.Or(refusal, err)
-		} else {
-			failure = cmp.Or(failure, err)
-		}
-	}
-	return cmp.Or(failure, refusal)
-}
 
 // SubmitAttestations publishes single votes.
 func (p *Pool) SubmitAttestations(ctx context.Context, all []*spec.VersionedAttestation) error {
@@ -63,8 +49,8 @@ func (p *Pool) SubmitPayloadAttestations(ctx context.Context, all []*spec.Versio
 
 // SubmitPreferences tells builders what a proposer wants.
 func (p *Pool) SubmitPreferences(ctx context.Context, all []*gloas.SignedProposerPreferences) error {
-	return tell(ctx, p, func(ctx context.Context, n *node) error {
-		return n.api.SubmitProposerPreferences(ctx, &api.SubmitProposerPreferencesOpts{Preferences: all})
+	return tellAsSSZ(ctx, p, func(s *eth2http.Service) error {
+		return s.SubmitProposerPreferences(ctx, &api.SubmitProposerPreferencesOpts{Preferences: all})
 	})
 }
 
@@ -75,7 +61,12 @@ func (p *Pool) SubmitRegistrations(ctx context.Context, all []*api.VersionedSign
 
 // Prepare tells the nodes whom their blocks are to pay.
 func (p *Pool) Prepare(ctx context.Context, all []*apiv1.ProposalPreparation) error {
-	return tellInBatches(ctx, p, all, (*eth2http.Service).SubmitProposalPreparations)
+	err := tellInBatches(ctx, p, all, (*eth2http.Service).SubmitProposalPreparations)
+	// In Gloas the preferences say it, and a node may have dropped this route.
+	if status, ok := errors.AsType[*statusError](err); ok && status.code < http.StatusInternalServerError && p.Spec().IsGloas(p.Spec().CurrentSlot()) {
+		return nil
+	}
+	return err
 }
 
 // Subscribe has the nodes join attestation subnets.
@@ -96,11 +87,11 @@ func (p *Pool) SubmitExit(ctx context.Context, exit *phase0.SignedVoluntaryExit)
 // SubmitBlock publishes a block.
 func (p *Pool) SubmitBlock(ctx context.Context, block *eth.Block, signature phase0.BLSSignature, blobs eth.Blobs) error {
 	whole, blinded := block.Signed(signature, blobs)
-	return tell(ctx, p, func(ctx context.Context, n *node) error {
+	return tellAsSSZ(ctx, p, func(s *eth2http.Service) error {
 		if blinded != nil {
-			return n.api.SubmitBlindedProposal(ctx, &api.SubmitBlindedProposalOpts{Proposal: blinded})
+			return s.SubmitBlindedProposal(ctx, &api.SubmitBlindedProposalOpts{Proposal: blinded})
 		}
-		return n.api.SubmitProposal(ctx, &api.SubmitProposalOpts{Proposal: whole})
+		return s.SubmitProposal(ctx, &api.SubmitProposalOpts{Proposal: whole})
 	})
 }
 
@@ -113,5 +104,9 @@ func (p *Pool) SubmitEnvelope(ctx context.Context, block *eth.Block, signature p
 		},
 		KZGProofs: blobs.Proofs, Blobs: blobs.Blobs,
 	}
-	return tell(ctx, p, func(ctx context.Context, n *node) error { return n.api.SubmitExecutionPayloadEnvelope(ctx, options) })
+	return tellAsSSZ(ctx, p, func(s *eth2http.Service) error { return s.SubmitExecutionPayloadEnvelope(ctx, options) })
+}
+
+func tellAsSSZ(ctx context.Context, p *Pool, request func(*eth2http.Service) error) error {
+	return tell(ctx, p, func(ctx context.Context, n *node) error { return n.sszOrJSON(ctx, request) })
 }

@@ -108,14 +108,21 @@ func (s *Spec) decodeFull(data []byte) (*Block, error) {
 	if err := s.Decode(b, data); err != nil {
 		return nil, err
 	}
-	if count := len(b.Body.ExecutionPayload.Transactions); count > maxTransactions {
-		return nil, fmt.Errorf("it has %d transactions, more than any block has gas for", count)
+	if err := checkCount(b.Body.ExecutionPayload.Transactions); err != nil {
+		return nil, err
 	}
 	header, err := s.header(b.Slot, b.ProposerIndex, b.ParentRoot, b.StateRoot, b.Body)
 	return &Block{
 		Header: header, Randao: b.Body.RANDAOReveal, full: b,
 		FeeRecipient: &b.Body.ExecutionPayload.FeeRecipient, BlobCount: len(b.Body.BlobKZGCommitments),
 	}, err
+}
+
+func checkCount(transactions []bellatrix.Transaction) error {
+	if len(transactions) > maxTransactions {
+		return fmt.Errorf("it has %d transactions, more than any block has gas for", len(transactions))
+	}
+	return nil
 }
 
 func (s *Spec) decodeBlinded(data []byte) (*Block, error) {
@@ -155,7 +162,7 @@ func (s *Spec) decodeSelfBuilt(data []byte) (*Block, error) {
 	}
 	root, rootErr := s.ssz.HashTreeRoot(header)
 	requestsRoot, requestsErr := s.ssz.HashTreeRoot(envelope.ExecutionRequests)
-	if err := errors.Join(rootErr, requestsErr); err != nil {
+	if err := errors.Join(rootErr, requestsErr, checkCount(envelope.Payload.Transactions)); err != nil {
 		return nil, err
 	}
 	bid, payload := b.Body.SignedExecutionPayloadBid.Message, envelope.Payload
@@ -204,6 +211,9 @@ func (b *Block) Signed(signature phase0.BLSSignature, blobs Blobs) (*api.Version
 			Fulu:    &apielectra.SignedBlindedBeaconBlock{Message: b.blinded, Signature: signature},
 		}
 	case b.full != nil:
+		if len(blobs.Blobs) == 0 {
+			blobs = Blobs{[]deneb.Blob{}, []deneb.KZGProof{}} // In JSON, nil would be null.
+		}
 		return &api.VersionedSignedProposal{Version: spec.DataVersionFulu, Fulu: &apifulu.SignedBlockContents{
 			SignedBlock: &electra.SignedBeaconBlock{Message: b.full, Signature: signature},
 			KZGProofs:   blobs.Proofs, Blobs: blobs.Blobs,

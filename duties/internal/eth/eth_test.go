@@ -198,6 +198,9 @@ func TestSelfBuiltPayloadIsCheckedAgainstItsBid(t *testing.T) {
 		{func(c contents) { c.ExecutionPayloadEnvelope.Payload.BlockHash[0]++ }, "bid commits to"},
 		{func(c contents) { c.ExecutionPayloadEnvelope.Payload.GasLimit++ }, "bid commits to"},
 		{func(c contents) { c.ExecutionPayloadEnvelope.Payload.SlotNumber++ }, "bid commits to"},
+		{func(c contents) {
+			c.ExecutionPayloadEnvelope.Payload.Transactions = make([]bellatrix.Transaction, 70_000)
+		}, "70000 transactions"},
 	} {
 		_, err := mainnet(t).DecodeBlock(ethtest.GloasSlot, selfBuilt(t, c.spoil))
 		expect(t, err, c.want)

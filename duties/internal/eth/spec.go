@@ -137,6 +137,12 @@ func scheduledForks(genesis phase0.Version, values map[string]any) []fork {
 // SameForks reports whether both schedule the same forks.
 func (s *Spec) SameForks(other *Spec) bool { return slices.Equal(s.forks, other.forks) }
 
+// InSameFork reports whether both are in the same fork at present.
+func (s *Spec) InSameFork(other *Spec) bool {
+	epoch := s.EpochOf(s.CurrentSlot())
+	return s.forkAt(epoch).CurrentVersion == other.forkAt(epoch).CurrentVersion
+}
+
 // ForkCount grows when a beacon node is upgraded for a new fork.
 func (s *Spec) ForkCount() int { return len(s.forks) }
 
