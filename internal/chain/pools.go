@@ -50,6 +50,7 @@ type pool[D any] map[phase0.Slot]map[phase0.Root]*votes[D]
 type votes[D any] struct {
 	data       D
 	signatures map[phase0.ValidatorIndex]*blst.P2Affine
+	included   int // how many there were when a block was last seen to have them all
 }
 
 // add reports false if the validator has voted for something else in this slot.
@@ -63,14 +64,14 @@ func (p pool[D]) add(slot phase0.Slot, root phase0.Root, data D, voter phase0.Va
 		p[slot] = map[phase0.Root]*votes[D]{}
 	}
 	if p[slot][root] == nil {
-		p[slot][root] = &votes[D]{data, map[phase0.ValidatorIndex]*blst.P2Affine{}}
+		p[slot][root] = &votes[D]{data: data, signatures: map[phase0.ValidatorIndex]*blst.P2Affine{}}
 	}
 	p[slot][root].signatures[voter] = signature
 	return true
 }
 
 func (v *votes[D]) without(voter phase0.ValidatorIndex) *votes[D] {
-	rest := &votes[D]{v.data, maps.Clone(v.signatures)}
+	rest := &votes[D]{data: v.data, signatures: maps.Clone(v.signatures)}
 	delete(rest.signatures, voter)
 	return rest
 }
@@ -142,7 +143,10 @@ func (c *Chain) packAttestations(b *block) {
 			if len(b.attestations) == maxAttestations {
 				return
 			}
-			if *v.data.Source != c.source(v.data.Target.Epoch) || c.ledger.allIncluded(slot, maps.Keys(v.signatures)) {
+			if v.included < len(v.signatures) && c.ledger.allIncluded(slot, maps.Keys(v.signatures)) {
+				v.included = len(v.signatures)
+			}
+			if v.included == len(v.signatures) || *v.data.Source != c.source(v.data.Target.Epoch) {
 				continue
 			}
 			attestation, signers := c.attestationOf(v, func(int) bool { return true })
