@@ -41,10 +41,10 @@ func appendRequest(batch []byte, r Request) []byte {
 // walkBatch shows visit each request, whose data points into the batch, until the first error.
 func walkBatch(batch []byte, visit func(Request) error) error {
 	in := reader{rest: batch}
-	for count := 0; len(in.rest) > 0; count++ {
+	for len(in.rest) > 0 {
 		request := Request{Client: int(in.number(maxClients - 1)), Sequence: in.number(math.MaxUint64)}
 		request.Data = in.bytes(in.number(MaxData))
-		if in.failed || count == maxBatchSize {
+		if in.failed {
 			return errMalformedBatch
 		}
 		if err := visit(request); err != nil {

@@ -16,7 +16,7 @@ import (
 const (
 	// MaxData is the most bytes in a request.
 	MaxData = 1 << 20
-	// MaxMessage is the most bytes that Config.Send is given at once.
+	// MaxMessage is the most bytes that Config.Send is given at once: about 1 KiB more.
 	MaxMessage = maxBatchBytes + 1024
 	// ClientWindow is how far a client's sequence numbers may run ahead of its first undelivered one.
 	ClientWindow = 1 << 16

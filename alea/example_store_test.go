@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/alea-dv/dvnode/alea"
 	"github.com/alea-dv/dvnode/signer/tbls"
@@ -18,7 +19,7 @@ func signed(r alea.Request, command []byte) []byte {
 // A key-value store is replicated. Its client trusts no single replica, so it signs each command and
 // gives it to two of them. Replica 3 is down.
 func Example_keyValueStore() {
-	ctx, stop := context.WithCancel(context.Background())
+	ctx, stop := context.WithTimeout(context.Background(), time.Minute)
 	defer stop()
 	keys, err := tbls.DealConsensusKeys(4, tbls.Quorum(4))
 	if err != nil {

@@ -3,6 +3,7 @@ package alea_test
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/alea-dv/dvnode/alea"
 	"github.com/alea-dv/dvnode/signer/tbls"
@@ -10,7 +11,7 @@ import (
 
 // A request that is submitted at one replica is delivered at another.
 func Example() {
-	ctx, stop := context.WithCancel(context.Background())
+	ctx, stop := context.WithTimeout(context.Background(), time.Minute)
 	defer stop()
 	keys, err := tbls.DealConsensusKeys(4, tbls.Quorum(4))
 	if err != nil {

@@ -15,13 +15,18 @@ import (
 // The bubble also shows that no goroutine outlives its context.
 func TestNodesWaitResumeAndStop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		ctx, stop := context.WithCancel(t.Context())
+		ctx, stop := context.WithTimeout(t.Context(), 24*time.Hour)
 		var cutOff atomic.Bool
+		var sent atomic.Int32
 		nodes := make([]*Node, 4)
 		for i := range nodes {
 			nodes[i] = must(Start(ctx, Config{
 				Self: i, Replicas: 4, Keys: sim.NewKeys(i, 4), BatchSize: 2, KeptRounds: 8,
 				Send: func(to int, message []byte) {
+					if sent.Add(1) == 50_000 { // Virtual time stands still while they talk.
+						t.Error("the nodes do not come to rest")
+						stop()
+					}
 					if to != 3 || !cutOff.Load() {
 						_ = nodes[to].Receive(i, message)
 					}

@@ -64,7 +64,7 @@ func NewReplica(config Config) (*Replica, error) {
 	var err error
 	r.loop, err = agreement.New(agreement.Config{
 		Domain: config.domain(), Self: config.Self, Replicas: n, Keys: config.Keys,
-		Policy: (*policy)(r), Leader: r.leader, Send: r.outbox.Add,
+		Policy: (*policy)(r), Leader: r.leader, Send: r.outbox.Add, Admit: r.admit,
 		Window: window, InFull: config.uses(optimization.FullRounds), FixedCoins: config.uses(optimization.FixedCoins),
 		Ahead: uint64(ahead), Depth: uint64(config.MaxUndelivered + ahead/n), Keep: uint64(config.KeptRounds),
 	})
@@ -104,6 +104,20 @@ func (r *Replica) check(proposer int, request Request) error {
 		return fmt.Errorf("replica %d may not submit request %d of client %d; see Config.Check", proposer, request.Sequence, request.Client)
 	}
 	return nil
+}
+
+// admit judges a peer's batch. One that is refused gets no echo, so one with a proof needs no second look.
+func (r *Replica) admit(proposer int, batch []byte) error {
+	if len(batch) > maxBatchBytes {
+		return errMalformedBatch
+	}
+	count := 0
+	return walkBatch(batch, func(request Request) error {
+		if count++; count > r.config.BatchSize {
+			return fmt.Errorf("replica %d sent a batch of more than %d requests; BatchSize must be the same at all", proposer, r.config.BatchSize)
+		}
+		return r.check(proposer, request)
+	})
 }
 
 // awaitsAnswer reports whether a message's sender must be told if it comes too late.
@@ -146,14 +160,6 @@ func (r *Replica) receive(from int, m *wire.Message) error {
 		return nil
 	case m.Kind == wire.Input && !r.config.uses(optimization.InputUnanimity):
 		m.Kind = wire.Init
-	case m.Kind == wire.Send:
-		// A batch that is refused here gets no echo, so one with a proof needs no second look.
-		if len(m.Value) > maxBatchBytes {
-			return errMalformedBatch
-		}
-		if err := walkBatch(m.Value, func(request Request) error { return r.check(from, request) }); err != nil {
-			return err
-		}
 	}
 	return r.loop.Receive(from, m)
 }

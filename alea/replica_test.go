@@ -2,6 +2,7 @@ package alea
 
 import (
 	"bytes"
+	"encoding/hex"
 	"errors"
 	"math/rand/v2"
 	"reflect"
@@ -52,18 +53,8 @@ func (l *lone) decide(round uint64, bit aba.Bits) {
 
 // filler returns a batch with its proof.
 func (l *lone) filler(queue int, sequence uint64, batch []byte) wire.Message {
-	var b *vcbc.Instance
-	shares := map[int][]byte{}
-	for id := range 4 {
-		b = must(vcbc.New(vcbc.Config{Domain: l.config.domain(), Replicas: 4, Sender: queue, Sequence: sequence, Keys: sim.NewKeys(id, 4)}))
-		b.ReceiveSend(queue, batch)
-		shares[id] = b.Echo()
-	}
-	for id, share := range shares {
-		b.ReceiveEcho(id, b.Value().Hash, share)
-	}
-	b.Deliver()
-	return wire.Message{Kind: wire.Filler, Queue: queue, Number: sequence, Value: batch, Signature: b.Value().Proof}
+	proof := sim.Proof(vcbc.Config{Domain: l.config.domain(), Replicas: 4, Sender: queue, Sequence: sequence}, batch)
+	return wire.Message{Kind: wire.Filler, Queue: queue, Number: sequence, Value: batch, Signature: proof}
 }
 
 func wantError(t *testing.T, err error, part string) {
@@ -128,19 +119,73 @@ func TestOnlyAGoodBatchIsEchoed(t *testing.T) {
 		"another's request": batchOf(Request{Client: 1}, Request{Client: 2}),
 		"cut short":         batchOf(Request{Client: 1, Data: []byte("data")})[:5],
 		"too many bytes":    batchOf(half, half),
-		"too many requests": bytes.Repeat(batchOf(Request{Client: 1}), maxBatchSize+1),
+		"too many requests": bytes.Repeat(batchOf(Request{Client: 1}), 3),
 	} {
-		l := newLone(Config{})
+		l := newLone(Config{BatchSize: 2})
 		if err := l.hear(1, wire.Message{Kind: wire.Send, Queue: 1, Value: batch}); err == nil || len(l.sent) > 0 {
 			t.Errorf("%s: got %v, and sent %v", name, err, l.sent)
 		}
 	}
-	l := newLone(Config{})
-	if err := l.hear(1, wire.Message{Kind: wire.Send, Queue: 1, Value: batchOf(half)}); err != nil || l.count(wire.Echo) != 1 {
+	l := newLone(Config{BatchSize: 2})
+	if err := l.hear(1, wire.Message{Kind: wire.Send, Queue: 1, Value: batchOf(half, Request{Client: 1})}); err != nil || l.count(wire.Echo) != 1 {
 		t.Errorf("a good batch: got %v, and sent %v", err, l.sent)
 	}
 	wantError(t, l.hear(1, wire.Message{Kind: wire.Filler, Value: make([]byte, MaxMessage)}), "past the limit")
 	wantError(t, l.hear(4, wire.Message{Kind: wire.Passed}), "not the number")
+}
+
+// Config.Check verifies signatures, so it is the dearest thing that a peer can set off.
+func TestAPeerHasEachSlotCheckedOnceAndOnlyWithinReach(t *testing.T) {
+	good, forged := genuine(1, 0, 0), Request{1, 1, []byte("forged")}
+	for name, test := range map[string]struct {
+		wire.Message
+		checks int
+	}{
+		"a good batch":           {wire.Message{Queue: 1, Value: batchOf(good, good)}, 2},
+		"a damaged batch":        {wire.Message{Queue: 1, Value: batchOf(good, forged)}, 2},
+		"a batch that is long":   {wire.Message{Queue: 1, Value: bytes.Repeat(batchOf(good), 1000)}, 3},
+		"a slot out of reach":    {wire.Message{Queue: 1, Number: 1000, Value: batchOf(good)}, 0},
+		"another sender's queue": {wire.Message{Queue: 2, Value: batchOf(good)}, 0},
+	} {
+		checks := 0
+		l := newLone(Config{BatchSize: 3, Check: func(replica int, r Request) bool { checks++; return isGenuine(replica, r) }})
+		test.Kind = wire.Send
+		for range 10 {
+			_ = l.hear(1, test.Message)
+		}
+		if checks != test.checks {
+			t.Errorf("%s, sent ten times, cost %d checks; want %d", name, checks, test.checks)
+		}
+	}
+}
+
+func TestAnIdleReplicaSendsNothingWhateverOnePeerVotes(t *testing.T) {
+	l := newLone(Config{})
+	must(0, l.hear(1, wire.Message{Kind: wire.Input, Bits: uint8(aba.Zero)}))
+	if wake := l.Advance(time.Unix(1000, 0)); len(l.sent) > 0 || !wake.IsZero() {
+		t.Errorf("it sent %v, and asks to be woken at %v", l.sent, wake)
+	}
+}
+
+// Replicas of different releases must sign, read and deliver alike, and take each other's checkpoints.
+func TestFormatsAreFixed(t *testing.T) {
+	l := newLone(Config{Cluster: []byte("c")})
+	l.deliver(3)
+	for name, test := range map[string]struct {
+		got  []byte
+		want string
+	}{
+		"domain":     {l.config.domain(), "bbc6124695c30f81d96ac4be5695bc91350975fff0030bc3a9e4578942984988"},
+		"batch":      {batchOf(Request{1, 300, []byte("ab")}, Request{}), "01ac02026162" + "000000"},
+		"checkpoint": {l.Checkpoint(), "01" + "03" + "01010100" + "01000107" + "f8667635049b1639bf48397e2dada3b117e3e5d3de9da57a479561cf8bad2d22"},
+	} {
+		if got := hex.EncodeToString(test.got); got != test.want {
+			t.Errorf("the %s has changed to %s", name, got)
+		}
+	}
+	if ClientWindow != 65536 {
+		t.Error("the window has changed, and with it which requests are delivered")
+	}
 }
 
 func TestOnePeerCannotClaimThatAReplicaIsBehind(t *testing.T) {

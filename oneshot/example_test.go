@@ -3,6 +3,7 @@ package oneshot_test
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/alea-dv/dvnode/oneshot"
 	"github.com/alea-dv/dvnode/signer/tbls"
@@ -19,7 +20,7 @@ func (l link) Up(int) bool                 { return true }
 
 // Four operators agree, although one proposes something else and one proposes nothing.
 func Example() {
-	ctx, stop := context.WithCancel(context.Background())
+	ctx, stop := context.WithTimeout(context.Background(), time.Minute)
 	defer stop()
 	keys, err := tbls.DealConsensusKeys(4, tbls.Quorum(4))
 	if err != nil {

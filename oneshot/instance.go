@@ -158,7 +158,7 @@ func (x *Instance) running() bool { return !x.halted && !x.options.Learner }
 // Advance acts on everything noted since the last call, and sends what follows from it. It returns
 // when to call it again if nothing else happens first; the zero time means that there is no need.
 func (x *Instance) Advance(now time.Time) (wake time.Time) {
-	x.now = now
+	x.now, x.answered = now, 0
 	x.judge()
 	x.learn()
 	if x.guarded && x.running() {

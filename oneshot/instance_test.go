@@ -26,7 +26,10 @@ func TestLeadersAreAFairPermutationDrawnFromClusterAndInstance(t *testing.T) {
 	if slices.Min(led[:]) < 900 {
 		t.Errorf("times each led first: %v", led)
 	}
-	// Operators of different releases must draw the same order.
+	// Operators of different releases must sign under the same domain, and draw the same order.
+	if got := fmt.Sprintf("%x", domainOf([]byte("ab"), []byte("c"))); got != "d7e4306eb110303f13b717ef4ade6f71e2bb7ed9ddf286c41e3ad50939cc8a65" {
+		t.Errorf("the domain has changed to %s", got)
+	}
 	if got := fmt.Sprint(drawLeaders(domainOf([]byte("ab"), []byte("c")), 13)); got != "[9 6 2 12 8 5 7 4 0 3 10 1 11]" {
 		t.Errorf("the order has changed to %s", got)
 	}
@@ -197,6 +200,32 @@ func TestHaltedOperatorStillAnswersButNotWithoutEnd(t *testing.T) {
 		p.told(wire.Want, "a", 4).hear(wire.Message{Kind: wire.FillGap}, 4)
 	}
 	p.says(wire.Supply, "a>4 a>4 a>4").says(wire.Filler, "0a>4")
+}
+
+func TestAFrameFullOfQueriesGetsOneAnswer(t *testing.T) {
+	p := paper(t).proposals("a", 0).told(wire.Decided, "a", 0, 1, 2).says(wire.Decided, "a")
+	if err := p.Receive(4, slices.Repeat(wire.Append(nil, wire.Message{Kind: wire.Query}), wire.MaxMessages)); err != nil {
+		t.Fatal(err)
+	}
+	p.after(0).says(wire.Decided, "a>4")
+}
+
+func TestAKindFromALaterReleaseIsNoFault(t *testing.T) {
+	if err := paper(t).Receive(0, wire.Append(nil, wire.Message{Kind: 200})); err != nil {
+		t.Error(err)
+	}
+}
+
+func TestOperatorWithoutInputIsSilentUntilThereIsAProposalAndThenTakesPart(t *testing.T) {
+	for _, p := range []*probe{paper(t), newProbe(t, Fast, Options{})} {
+		if p.later(); len(p.sent) > 0 {
+			t.Fatalf("with nothing to order, it sent %v", p.sent)
+		}
+		if p.proposals("a", 0); len(p.sent) != 1 || p.sent[0].Kind != wire.Echo {
+			t.Fatalf("it answered a proposal with %v", p.sent)
+		}
+		p.broadcasts("a", 0).says(wire.Input, "0=1").ends(0, aba.One).decides("a ordered")
+	}
 }
 
 func TestLearnerSendsNothingButRequestsAndDecided(t *testing.T) {

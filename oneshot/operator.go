@@ -13,9 +13,10 @@ import (
 	"github.com/alea-dv/dvnode/internal/wire"
 )
 
-// The largest value that can be proposed, and the largest message that a Transport must carry.
 const (
-	MaxValue   = wire.MaxValue
+	// MaxValue is the most bytes that can be proposed: 12 MiB.
+	MaxValue = wire.MaxValue
+	// MaxMessage is the most bytes that Transport.Send is given at once: 1 KiB more.
 	MaxMessage = wire.MaxFrame
 )
 

@@ -24,6 +24,7 @@ type outcome struct {
 	halted    bool
 
 	announcements quorum.Tally[vcbc.Hash]
+	answered      quorum.Set // whose QUERY has been, since the last Advance
 	suppliers     quorum.Set
 	supplied      [quorum.MaxReplicas]uint8
 }
@@ -80,7 +81,7 @@ func (x *Instance) receiveOutcome(from int, m *wire.Message) {
 	case wire.Decided:
 		x.announcements.Add(from, m.Hash)
 	case wire.Query:
-		if x.announced {
+		if x.announced && x.answered.Add(from) {
 			x.outbox.Add(from, wire.Message{Kind: wire.Decided, Hash: x.hash})
 		}
 	case wire.Want:

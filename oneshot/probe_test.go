@@ -131,24 +131,17 @@ func (p *probe) ends(round uint64, bits aba.Bits) *probe {
 	return p.hear(wire.Message{Kind: wire.Finish, Number: round, Bits: uint8(bits)}, 1, 2, 3)
 }
 
-func (p *probe) viewOf(operator, sender int, value string) *vcbc.Instance {
-	b, _ := vcbc.New(vcbc.Config{Domain: domainOf(cluster, p.options.Instance), Replicas: probeSize, Sender: sender, Keys: sim.NewKeys(operator, probeSize)})
-	b.ReceiveSend(sender, []byte(value))
-	return b
+func (p *probe) broadcastBy(sender int) vcbc.Config {
+	return vcbc.Config{Domain: domainOf(cluster, p.options.Instance), Replicas: probeSize, Sender: sender}
 }
 
 func (p *probe) proof(sender int, value string) []byte {
-	b := p.viewOf(0, sender, value)
-	for operator := range probeSize {
-		b.ReceiveEcho(operator, b.Value().Hash, p.viewOf(operator, sender, value).Echo())
-	}
-	b.Deliver()
-	return b.Value().Proof
+	return sim.Proof(p.broadcastBy(sender), []byte(value))
 }
 
 func (p *probe) echoes(sender int, value string, peers ...int) *probe {
 	for _, peer := range peers {
-		b := p.viewOf(peer, sender, value)
+		b := sim.View(peer, p.broadcastBy(sender), []byte(value))
 		p.hear(wire.Message{Kind: wire.Echo, Queue: sender, Hash: b.Value().Hash, Signature: b.Echo()}, peer)
 	}
 	return p

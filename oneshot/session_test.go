@@ -30,13 +30,35 @@ func newOperators(t testing.TB, n int, mode oneshot.Mode) []*oneshot.Operator {
 	return operators
 }
 
-func startAll(ctx context.Context, operators []*oneshot.Operator, options oneshot.Options) []*oneshot.Session {
+// rationed is a link that fails the test where sessions would talk for ever, and virtual time stand still.
+type rationed struct {
+	link
+	t    testing.TB
+	sent int
+}
+
+func (r *rationed) Send(to int, message []byte) {
+	if r.sent++; r.sent < 1000 {
+		r.link.Send(to, message)
+	} else if r.sent == 1000 {
+		r.t.Errorf("operator %d does not come to rest", r.from)
+	}
+}
+
+func startAll(ctx context.Context, t testing.TB, operators []*oneshot.Operator, options oneshot.Options) []*oneshot.Session {
 	sessions := make([]*oneshot.Session, len(operators))
 	for i, operator := range operators {
-		options.Transport = link{i, sessions}
+		options.Transport = &rationed{link: link{i, sessions}, t: t}
 		sessions[i] = operator.Start(ctx, options)
 	}
 	return sessions
+}
+
+// forAnHour makes a wait that would never end an error. It is for virtual time.
+func forAnHour(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+	t.Cleanup(cancel)
+	return ctx
 }
 
 // Only one operator has an input, so unless it leads first the others need their timers to vote 0.
@@ -45,13 +67,13 @@ func TestSessionsDecideWithRealKeysAndTimers(t *testing.T) {
 	for _, mode := range []oneshot.Mode{oneshot.Fast, oneshot.Paper} {
 		for proposer, size := range []int{0, 1, 2000, oneshot.MaxValue} {
 			synctest.Test(t, func(t *testing.T) {
-				sessions := startAll(t.Context(), newOperators(t, 4, mode), oneshot.Options{})
+				sessions := startAll(t.Context(), t, newOperators(t, 4, mode), oneshot.Options{})
 				value := bytes.Repeat([]byte{7}, size)
 				if err := sessions[proposer].Propose(value); err != nil {
 					t.Fatal(err)
 				}
 				for i, s := range sessions {
-					if d, err := s.Wait(t.Context()); err != nil || !bytes.Equal(d.Value, value) {
+					if d, err := s.Wait(forAnHour(t)); err != nil || !bytes.Equal(d.Value, value) {
 						t.Errorf("%v: operator %d decided %d bytes, not %d: %v", mode, i, len(d.Value), size, err)
 					}
 				}
@@ -63,7 +85,7 @@ func TestSessionsDecideWithRealKeysAndTimers(t *testing.T) {
 func TestSessionAbstainsAndRechecks(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var verdict atomic.Uint32
-		sessions := startAll(t.Context(), newOperators(t, 4, oneshot.Fast), oneshot.Options{
+		sessions := startAll(t.Context(), t, newOperators(t, 4, oneshot.Fast), oneshot.Options{
 			UsuallyAgree: true,
 			Check:        func(int, []byte) oneshot.Verdict { return oneshot.Verdict(verdict.Load()) },
 		})
@@ -71,8 +93,7 @@ func TestSessionAbstainsAndRechecks(t *testing.T) {
 		for _, s := range sessions[1:] {
 			s.Abstain()
 		}
-		soon, cancel := context.WithTimeout(t.Context(), time.Hour)
-		defer cancel()
+		soon := forAnHour(t)
 		if _, err := sessions[3].Wait(soon); !errors.Is(err, context.DeadlineExceeded) {
 			t.Fatalf("with nothing valid yet, Wait gave %v", err)
 		}
@@ -83,6 +104,35 @@ func TestSessionAbstainsAndRechecks(t *testing.T) {
 		synctest.Wait()
 		if d, err := sessions[3].Wait(soon); err != nil || string(d.Value) != "a" {
 			t.Errorf("decided %q: %v", d.Value, err)
+		}
+	})
+}
+
+func TestInstanceThatNeverDecidesLeavesTheNextUntouched(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		operators := newOperators(t, 4, oneshot.Fast)
+		// Only operator 0 has a proposal, so what comes next needs the operators' short delay.
+		next := func() (oneshot.Decision, time.Duration) {
+			sessions, start := startAll(t.Context(), t, operators, oneshot.Options{Instance: []byte("next")}), time.Now()
+			_ = sessions[0].Propose([]byte("a"))
+			decision, _ := sessions[3].Wait(forAnHour(t))
+			return decision, time.Since(start)
+		}
+		_, alone := next()
+
+		operators = newOperators(t, 4, oneshot.Fast)
+		stuck := startAll(t.Context(), t, operators, oneshot.Options{
+			Instance: []byte("stuck"),
+			Check:    func(int, []byte) oneshot.Verdict { <-t.Context().Done(); return oneshot.Invalid },
+		})
+		for _, s := range stuck {
+			_ = s.Propose([]byte("b"))
+		}
+		if _, err := stuck[0].Wait(forAnHour(t)); err == nil {
+			t.Fatal("the stuck instance decided")
+		}
+		if decision, took := next(); string(decision.Value) != "a" || took != alone {
+			t.Errorf("the next instance decided %q in %v, and takes %v by itself", decision.Value, took, alone)
 		}
 	})
 }
@@ -166,7 +216,7 @@ func BenchmarkDecision(b *testing.B) {
 			operators := newOperators(b, 13, oneshot.Fast)
 			for i := 0; b.Loop(); i++ {
 				ctx, cancel := context.WithCancel(b.Context())
-				sessions := startAll(ctx, operators, oneshot.Options{Instance: fmt.Append(nil, i), UsuallyAgree: usuallyAgree})
+				sessions := startAll(ctx, b, operators, oneshot.Options{Instance: fmt.Append(nil, i), UsuallyAgree: usuallyAgree})
 				for j, s := range sessions {
 					if usuallyAgree {
 						j = 0

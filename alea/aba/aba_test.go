@@ -202,15 +202,14 @@ func TestCoinDependsOnTheKey(t *testing.T) {
 	}
 }
 
-func TestCoinNamesItsDomainRoundAndStep(t *testing.T) {
-	names := map[string]bool{}
-	for _, config := range []Config{{}, {Round: 1}, {Domain: []byte("elsewhere")}} {
-		for step := range uint32(2) {
-			names[string((&Instance{config: config}).coinName(step))] = true
-		}
+// Replicas of different releases must sign the same bytes, and callers may have encoded the numbers.
+func TestCoinNamesItsDomainRoundAndStepInFixedBytes(t *testing.T) {
+	a := &Instance{config: Config{Round: 7, Domain: []byte("test")}}
+	if got := string(a.coinName(2)); got != "alea/coin/1"+"\x00\x00\x00\x00\x00\x00\x00\x07"+"\x00\x00\x00\x02"+"test" {
+		t.Errorf("the name has changed to %q", got)
 	}
-	if len(names) != 6 {
-		t.Errorf("six coins have %d names", len(names))
+	if got := fmt.Sprint(Input, Init, Aux, Conf, Coin, Finish, Repeat, Zero, One, Both); got != "0 1 2 3 4 5 6 1 2 3" {
+		t.Errorf("the kinds and the bits have changed to %s", got)
 	}
 }
 

@@ -26,6 +26,7 @@ import (
 
 // Keys is one replica's part of a threshold signature key. With n replicas and f = ⌊(n-1)/3⌋, the
 // threshold must be q = ⌈(n+f+1)/2⌉. A message must have only one valid signature, as in BLS.
+// Packages alea and oneshot carry shares and signatures of at most 192 bytes.
 type Keys interface {
 	// Share signs the message with this replica's share of the key.
 	Share(message []byte) []byte
@@ -150,9 +151,13 @@ func (b *Instance) ReceiveFiller(from int, data, proof []byte) {
 	if b.proven == nil {
 		b.verify(final{hash, proof})
 	}
-	if b.proven != nil && b.proven.hash == hash {
-		b.value = &Value{Data: data, Hash: hash, Proof: b.proven.proof}
+	if b.proven == nil || b.proven.hash != hash {
+		return
 	}
+	if b.value == nil || b.value.Hash != hash {
+		b.value = &Value{Data: data, Hash: hash}
+	}
+	b.value.Proof = b.proven.proof
 }
 
 // Delivered reports whether the value held has been proven. It does no work.

@@ -1,6 +1,7 @@
 package vcbc_test
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"testing"
 
@@ -26,23 +27,6 @@ func start(t testing.TB, config vcbc.Config, keys vcbc.Keys) *vcbc.Instance {
 		t.Fatal(err)
 	}
 	return b
-}
-
-func holding(t testing.TB, config vcbc.Config, self int, data []byte) *vcbc.Instance {
-	b := start(t, config, sim.NewKeys(self, n))
-	b.ReceiveSend(config.Sender, data)
-	return b
-}
-
-func proof(t testing.TB, config vcbc.Config, data []byte) []byte {
-	b := holding(t, config, 0, data)
-	for i := range q {
-		b.ReceiveEcho(i, b.Value().Hash, holding(t, config, i, data).Echo())
-	}
-	if !b.Deliver() {
-		t.Fatal("q echoes gave no proof")
-	}
-	return b.Value().Proof
 }
 
 func TestOnlyTheSendersFirstSendCounts(t *testing.T) {
@@ -84,12 +68,12 @@ func TestProofTakesAQuorumOfGoodEchoes(t *testing.T) {
 }
 
 func TestDeliversOnProofAndValueInEitherOrder(t *testing.T) {
-	b := holding(t, usual, 0, value)
-	if b.ReceiveFinal(sender, hash, proof(t, usual, value)); b.Delivered() || !b.Deliver() {
+	b := sim.View(0, usual, value)
+	if b.ReceiveFinal(sender, hash, sim.Proof(usual, value)); b.Delivered() || !b.Deliver() {
 		t.Error("value, then proof: not delivered by Deliver")
 	}
 	b = start(t, usual, sim.NewKeys(0, n))
-	if b.ReceiveFinal(sender, hash, proof(t, usual, value)); b.Deliver() {
+	if b.ReceiveFinal(sender, hash, sim.Proof(usual, value)); b.Deliver() {
 		t.Error("delivered without a value")
 	}
 	if b.ReceiveSend(sender, value); !b.Deliver() {
@@ -98,7 +82,7 @@ func TestDeliversOnProofAndValueInEitherOrder(t *testing.T) {
 }
 
 func TestFillerReplacesAValueThatHasNoProof(t *testing.T) {
-	b, good := holding(t, usual, 0, other), proof(t, usual, value)
+	b, good := sim.View(0, usual, other), sim.Proof(usual, value)
 	b.ReceiveFinal(sender, hash, good)
 	b.ReceiveFinal(3, sha256.Sum256(other), good)
 	if b.Deliver() {
@@ -116,14 +100,29 @@ func TestProofNamesItsDomainSenderSequenceAndValue(t *testing.T) {
 	domain, bySender, sequence := usual, usual, usual
 	domain.Domain, bySender.Sender, sequence.Sequence = []byte("elsewhere"), 2, 8
 	for name, foreign := range map[string][]byte{
-		"domain": proof(t, domain, value), "sender": proof(t, bySender, value),
-		"sequence number": proof(t, sequence, value), "value": proof(t, usual, other),
+		"domain": sim.Proof(domain, value), "sender": sim.Proof(bySender, value),
+		"sequence number": sim.Proof(sequence, value), "value": sim.Proof(usual, other),
 	} {
-		b := holding(t, usual, 0, value)
+		b := sim.View(0, usual, value)
 		b.ReceiveFinal(sender, hash, foreign)
 		if b.ReceiveFiller(sender, value, foreign); b.Deliver() {
 			t.Errorf("took a proof for another %s", name)
 		}
+	}
+}
+
+func TestFillerForTheValueHeldAddsOnlyItsProof(t *testing.T) {
+	b := sim.View(0, usual, value)
+	if b.ReceiveFiller(2, bytes.Clone(value), sim.Proof(usual, value)); !b.Delivered() || &b.Value().Data[0] != &value[0] {
+		t.Errorf("delivered is %v, or it holds a second copy", b.Delivered())
+	}
+}
+
+// Replicas of different releases must sign the same bytes.
+func TestStatementIsFixed(t *testing.T) {
+	statement := "alea/vcbc/1" + "\x00\x00\x00\x00\x00\x00\x00\x01" + "\x00\x00\x00\x00\x00\x00\x00\x07" + string(hash[:]) + "test"
+	if !bytes.Equal(sim.View(0, usual, value).Echo(), sim.NewKeys(0, n).Share([]byte(statement))) {
+		t.Error("an echo signs something else")
 	}
 }
 
@@ -132,7 +131,7 @@ func TestAPeerCannotRepeatPairings(t *testing.T) {
 	b := start(t, usual, keys)
 	b.ReceiveSend(sender, value)
 	for i := 2; i < 2+q-1; i++ {
-		b.ReceiveEcho(i, hash, holding(t, usual, i, value).Echo())
+		b.ReceiveEcho(i, hash, sim.View(i, usual, value).Echo())
 	}
 	var first int
 	for try := range 100 {
@@ -152,7 +151,7 @@ func TestAPeerCannotRepeatPairings(t *testing.T) {
 // Whatever it is told, an instance delivers only the value that has a proof.
 func FuzzInstance(f *testing.F) {
 	f.Add([]byte{0, 1, 1, 2, 1, 0, 4, 0, 0, 3, 2, 0})
-	good, values := proof(f, usual, value), [][]byte{value, other, nil}
+	good, values := sim.Proof(usual, value), [][]byte{value, other, nil}
 	f.Fuzz(func(t *testing.T, script []byte) {
 		b := start(t, usual, sim.NewKeys(0, n))
 		for ; len(script) >= 3; script = script[3:] {

@@ -36,8 +36,8 @@ const (
 	Everyone                 // so that each can form the proof itself
 )
 
-// Policy makes the choices that safety does not depend on. Its methods may read the Loop but not
-// change it.
+// Policy makes the choices that the total order does not depend on. Its methods may read the Loop
+// but not change it.
 type Policy interface {
 	// Echo says whether to vouch for a value. Any answer but Nobody is acted on at once, and final.
 	Echo(slot Slot, value *vcbc.Value) Audience
@@ -57,6 +57,9 @@ type Config struct {
 	Leader func(round uint64) int
 	// Send takes a message for one peer or for wire.Others.
 	Send func(to int, m wire.Message)
+	// Admit, if set, judges a peer's first SEND for a slot. One that it refuses is not kept, and the
+	// peer has no second try.
+	Admit func(sender int, value []byte) error
 
 	Window     int  // rounds voted in at once: from 1 to Replicas
 	InFull     bool // later rounds of the window run in full, not only as far as input unanimity

@@ -157,16 +157,8 @@ func (l *lone) hear(from int, m wire.Message) error {
 }
 
 func (l *lone) fill(queue int, sequence uint64, value string) {
-	var b *vcbc.Instance
-	for i := range 4 {
-		peer, _ := vcbc.New(vcbc.Config{Replicas: 4, Sender: queue, Sequence: sequence, Keys: sim.NewKeys(i, 4)})
-		if peer.ReceiveSend(queue, []byte(value)); b == nil {
-			b = peer
-		}
-		b.ReceiveEcho(i, b.Value().Hash, peer.Echo())
-	}
-	b.Deliver()
-	_ = l.hear(1, wire.Message{Kind: wire.Filler, Queue: queue, Number: sequence, Value: []byte(value), Signature: b.Value().Proof})
+	proof := sim.Proof(vcbc.Config{Replicas: 4, Sender: queue, Sequence: sequence}, []byte(value))
+	_ = l.hear(1, wire.Message{Kind: wire.Filler, Queue: queue, Number: sequence, Value: []byte(value), Signature: proof})
 }
 
 func (l *lone) end(round uint64, bits aba.Bits) {

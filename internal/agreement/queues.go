@@ -22,6 +22,7 @@ type slot struct {
 	*vcbc.Instance
 	Slot
 	waiting bool // it is in Loop.waiting
+	heard   bool // its sender has used its SEND
 	echoed  bool
 	asked   bool // FILL-GAP is out
 	settled bool // nothing is left to do but answer requests
@@ -46,13 +47,12 @@ func (l *Loop) Peek(at Slot) *vcbc.Instance {
 func (l *Loop) Undelivered() uint64 { return l.next - min(l.next, l.queues[l.config.Self].head) }
 
 // Broadcast puts a value in this replica's queue. Undelivered must be below Depth.
-func (l *Loop) Broadcast(value []byte) Slot {
+func (l *Loop) Broadcast(value []byte) {
 	s := l.slot(Slot{l.config.Self, max(l.next, l.queues[l.config.Self].head)})
 	l.next = s.Sequence + 1
 	s.ReceiveSend(l.config.Self, value)
 	l.wake(s)
 	l.send(wire.Others, s, wire.Message{Kind: wire.Send, Value: value})
-	return s.Slot
 }
 
 // Offer sends a delivered value and its proof, once, to the peers that have not asked for it. One
@@ -118,7 +118,9 @@ func (l *Loop) receiveBroadcast(from int, m *wire.Message) error {
 	s := l.slot(Slot{m.Queue, m.Number})
 	switch m.Kind {
 	case wire.Send:
-		s.ReceiveSend(from, m.Value)
+		if err := l.receiveSend(s, m.Value); err != nil {
+			return err
+		}
 	case wire.Echo:
 		s.ReceiveEcho(from, m.Hash, m.Signature)
 	case wire.Final:
@@ -135,6 +137,20 @@ func (l *Loop) receiveBroadcast(from int, m *wire.Message) error {
 		return nil
 	}
 	l.wake(s)
+	return nil
+}
+
+func (l *Loop) receiveSend(s *slot, value []byte) error {
+	if s.heard {
+		return nil
+	}
+	s.heard = true
+	if l.config.Admit != nil {
+		if err := l.config.Admit(s.Queue, value); err != nil {
+			return err
+		}
+	}
+	s.ReceiveSend(s.Queue, value)
 	return nil
 }
 

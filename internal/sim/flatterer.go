@@ -67,8 +67,5 @@ func (f *flatterer) flatter(peer int, m wire.Message) {
 
 // broadcast returns signer's view of a broadcast of m's value by sender.
 func (f *flatterer) broadcast(signer, sender int, m wire.Message) *vcbc.Instance {
-	group := f.world.Group
-	b, _ := vcbc.New(vcbc.Config{Domain: f.domain, Replicas: group.All(), Sender: sender, Sequence: m.Number, Keys: NewKeys(signer, group)})
-	b.ReceiveSend(sender, m.Value)
-	return b
+	return View(signer, vcbc.Config{Domain: f.domain, Replicas: f.world.Group.All(), Sender: sender, Sequence: m.Number}, m.Value)
 }

@@ -5,6 +5,7 @@ import (
 	"hash/fnv"
 	"slices"
 
+	"github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/quorum"
 )
 
@@ -73,4 +74,25 @@ func (k *Keys) Combine(message []byte, shares map[int][]byte) (signature []byte,
 func (k *Keys) Verify(message, signature []byte) bool {
 	k.Pairings++
 	return encodes(signature, sign(message))
+}
+
+// View returns a replica's view of a broadcast whose value it has received. Config.Keys is filled in.
+func View(replica int, config vcbc.Config, value []byte) *vcbc.Instance {
+	config.Keys = NewKeys(replica, quorum.Group(config.Replicas))
+	b, err := vcbc.New(config)
+	if err != nil {
+		panic(err)
+	}
+	b.ReceiveSend(config.Sender, value)
+	return b
+}
+
+// Proof returns the proof of a broadcast that a quorum has echoed.
+func Proof(config vcbc.Config, value []byte) []byte {
+	b := View(0, config, value)
+	for replica := range quorum.Group(config.Replicas).Quorum() {
+		b.ReceiveEcho(replica, b.Value().Hash, View(replica, config, value).Echo())
+	}
+	b.Deliver()
+	return b.Value().Proof
 }

@@ -69,11 +69,14 @@ func appendLength(b []byte, field protowire.Number, length int) []byte {
 	return protowire.AppendVarint(protowire.AppendTag(b, field, protowire.BytesType), uint64(length))
 }
 
-// Decode appends the messages of a frame to into, which may be nil. Their values point into frame.
+// Decode appends the messages of a frame to into, which may be nil. It leaves out kinds that only a
+// later release knows. A value that is most of the frame points into it. All else is copied, so that
+// a peer cannot have a large frame kept for the sake of a few bytes.
 func Decode(into []Message, frame []byte) ([]Message, error) {
 	if len(frame) > MaxFrame {
 		return nil, fmt.Errorf("a consensus frame of %d bytes is past the limit of %d", len(frame), MaxFrame)
 	}
+	size := len(frame)
 	for count := 0; len(frame) > 0; count++ {
 		if count == MaxMessages {
 			return nil, fmt.Errorf("a consensus frame holds more than %d messages", MaxMessages)
@@ -82,16 +85,25 @@ func Decode(into []Message, frame []byte) ([]Message, error) {
 		if frame = f.consume(frame); f.number == 0 {
 			return nil, errMalformed
 		}
-		if f.number == fieldMessages {
-			into = append(into, Message{})
-			if f.kind != protowire.BytesType || !into[len(into)-1].decode(f.bytes) {
-				return nil, errMalformed
-			}
+		if f.number != fieldMessages {
+			continue
 		}
+		var m Message
+		if f.kind != protowire.BytesType || !m.decode(f.bytes) {
+			return nil, errMalformed
+		}
+		if m.Kind == 0 {
+			continue
+		}
+		if m.Signature = bytes.Clone(m.Signature); len(m.Value) < size/2 {
+			m.Value = bytes.Clone(m.Value)
+		}
+		into = append(into, m)
 	}
 	return into, nil
 }
 
+// decode reports whether b is well formed. It stops at a kind that it does not know, and leaves Kind 0.
 func (m *Message) decode(b []byte) bool {
 	const maxFields = 32
 	for count := 0; len(b) > 0; count++ {
@@ -100,7 +112,11 @@ func (m *Message) decode(b []byte) bool {
 		ok := f.number != 0
 		switch f.number {
 		case fieldKind:
-			m.Kind, ok = Kind(f.varint), f.isVarint(math.MaxUint8)
+			if f.varint >= uint64(len(kindNames)) {
+				m.Kind = 0
+				return true
+			}
+			m.Kind, ok = Kind(f.varint), f.kind == protowire.VarintType
 		case fieldQueue:
 			m.Queue, ok = int(f.varint), f.isVarint(quorum.MaxReplicas-1)
 		case fieldNumber:
@@ -112,10 +128,7 @@ func (m *Message) decode(b []byte) bool {
 		case fieldHash:
 			ok = f.isBytes(len(m.Hash)) && copy(m.Hash[:], f.bytes) == len(m.Hash)
 		case fieldSignature:
-			// A copy, or a kept signature would hold on to the whole frame.
-			if ok = f.isBytes(MaxSignature); ok {
-				m.Signature = bytes.Clone(f.bytes)
-			}
+			m.Signature, ok = f.bytes, f.isBytes(MaxSignature)
 		case fieldValue:
 			m.Value, ok = slices.Clip(f.bytes), f.isBytes(MaxValue)
 		}

@@ -24,6 +24,15 @@ func TestFormatIsFixed(t *testing.T) {
 	if got := hex.EncodeToString(Append(nil, m)); got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
+	kinds := []Kind{
+		Send, Echo, Final, FillGap, Filler, Resend, Input, Init, Aux, Conf, Coin, Finish, Repeat,
+		Commit, Decided, Query, Want, Supply, Passed,
+	}
+	for i, kind := range kinds {
+		if got, err := Decode(nil, []byte{0x0a, 2, 0x08, byte(i + 1)}); err != nil || len(got) != 1 || got[0].Kind != kind {
+			t.Errorf("kind %d is read as %v, not as %v: %v", i+1, got, kind, err)
+		}
+	}
 }
 
 func TestLargestMessageFits(t *testing.T) {
@@ -52,7 +61,7 @@ func TestDecodeRefuses(t *testing.T) {
 		"a long signature":       framed(bytesField(fieldSignature, MaxSignature+1)),
 		"a short hash":           framed(bytesField(fieldHash, 31)),
 		"a long hash":            framed(bytesField(fieldHash, 33)),
-		"a kind that wraps":      framed(appendVarint(nil, fieldKind, 257)),
+		"a kind's wrong type":    framed(bytesField(fieldKind, 1)),
 		"a queue past 63":        framed(appendVarint(nil, fieldQueue, 64)),
 		"a step that wraps":      framed(appendVarint(nil, fieldStep, 1<<32)),
 		"a third bit":            framed(appendVarint(nil, fieldBits, 4)),
@@ -67,18 +76,26 @@ func TestDecodeRefuses(t *testing.T) {
 	}
 }
 
-func TestUnknownFieldsAreSkipped(t *testing.T) {
-	frame := append(framed(appendVarint(nil, fieldKind, uint64(Query)), bytesField(20, 5)), appendVarint(nil, 2, 7)...)
+func TestWhatALaterReleaseAddsIsSkipped(t *testing.T) {
+	frame := slices.Concat(
+		framed(appendVarint(nil, fieldKind, uint64(len(kindNames))), bytesField(fieldSignature, MaxSignature+1)),
+		framed(appendVarint(nil, fieldKind, uint64(Query)), bytesField(20, 5)),
+		framed(appendVarint(nil, fieldKind, 256+uint64(Send))),
+		appendVarint(nil, 2, 7),
+	)
 	if got, err := Decode(nil, frame); err != nil || !reflect.DeepEqual(got, []Message{{Kind: Query}}) {
 		t.Errorf("got %v, %v", got, err)
 	}
 }
 
-func TestSignatureDoesNotHoldOnToItsFrame(t *testing.T) {
-	frame := Append(nil, Message{Kind: Echo, Signature: []byte{1}})
-	got, _ := Decode(nil, frame)
-	if clear(frame); got[0].Signature[0] != 1 {
-		t.Error("the signature points into the frame")
+// Otherwise a peer could pad its frames, and have 12 MiB kept for each value or signature.
+func TestOnlyAValueThatFillsItsFrameHoldsOnToIt(t *testing.T) {
+	for padding, shared := range map[int]bool{0: true, 1000: false} {
+		frame := append(Append(nil, Message{Kind: Filler, Signature: []byte{1}, Value: bytes.Repeat([]byte{1}, 100)}), bytesField(9, padding)...)
+		got, _ := Decode(nil, frame)
+		if clear(frame); got[0].Signature[0] != 1 || (got[0].Value[0] == 0) != shared {
+			t.Errorf("with %d bytes of padding, clearing the frame leaves signature %x and value %.1x", padding, got[0].Signature, got[0].Value)
+		}
 	}
 }
 
