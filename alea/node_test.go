@@ -16,6 +16,7 @@ import (
 func TestNodesWaitResumeAndStop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, stop := context.WithTimeout(t.Context(), 24*time.Hour)
+		defer stop()
 		var cutOff atomic.Bool
 		var sent atomic.Int32
 		nodes := make([]*Node, 4)
@@ -46,11 +47,18 @@ func TestNodesWaitResumeAndStop(t *testing.T) {
 			for sequence := first; sequence < end; sequence++ {
 				requests = append(requests, Request{Sequence: sequence})
 			}
-			go func() { must(0, nodes[0].Submit(ctx, requests...)) }()
+			go func() {
+				if err := nodes[0].Submit(ctx, requests...); err != nil {
+					t.Error(err)
+				}
+			}()
 			for next := first; next < end; {
 				var batch Batch
 				for _, node := range nodes[:readers] {
-					batch = must(node.Next(ctx))
+					var err error
+					if batch, err = node.Next(ctx); err != nil {
+						t.Fatalf("request %d is not delivered: %v", next, err)
+					}
 				}
 				for _, request := range batch.Requests {
 					if next++; request.Sequence != next-1 {
