@@ -21,6 +21,7 @@ import (
 	"github.com/alea-dv/dvnode/validator/internal/ceremony"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
+	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
 // DefaultCeremonyTimeout is the timeout of a CeremonyConfig that names none.
@@ -165,7 +166,7 @@ func (c CeremonyConfig) report(outcome ceremony.Outcome) {
 		return
 	}
 	c.Console.printf("Cluster %s is ready, with %s and %s.\n", outcome.Cluster.Short(),
-		counted(len(member.Cluster.Operators), "operator"), counted(len(member.Cluster.Validators), "validator"))
+		status.Count(len(member.Cluster.Operators), "operator"), status.Count(len(member.Cluster.Validators), "validator"))
 	if outcome.DepositData != "" {
 		c.Console.printf("Deposit data: %s. Every operator has the same file; deposit it only once.\n", outcome.DepositData)
 	}

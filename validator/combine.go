@@ -15,6 +15,7 @@ import (
 	"github.com/alea-dv/dvnode/signer/tbls"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
 	"github.com/alea-dv/dvnode/validator/internal/progress"
+	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
 const combinedHistoryName = "slashing-history.json"
@@ -218,7 +219,7 @@ func (all holders) retire() error {
 
 func (all holders) report(config CombineConfig, history slashing.History) {
 	c, console := all[0].member.Cluster, config.Console
-	console.printf("Wrote %s to %s, and retired the shares in %d data directories.\n", counted(len(c.Validators), "keystore"), config.Out, len(all))
+	console.printf("Wrote %s to %s, and retired the shares in %d data directories.\n", status.Count(len(c.Validators), "keystore"), config.Out, len(all))
 	if len(history.Validators) > 0 {
 		console.printf("Import %s into the validator client before it first starts.\n", filepath.Join(config.Out, combinedHistoryName))
 	}

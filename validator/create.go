@@ -15,6 +15,7 @@ import (
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
 	"github.com/alea-dv/dvnode/validator/internal/progress"
+	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
 // firstLocalPort is operator 0's in a cluster that names no addresses.
@@ -227,7 +228,7 @@ func (d *dealer) report(created *CreatedCluster) {
 	console.printf("\nNext:\n  - %s\n", strings.Join(steps, "\n  - "))
 	if missing := len(d.secrets) - len(d.history.Validators); d.cluster.Split && missing > 0 {
 		console.warn(fmt.Sprintf("there is no slashing history for %d of %s; if they have signed, export it from the old client "+
-			"and have every operator run 'dvnode slashing import'", missing, counted(len(d.secrets), "validator")))
+			"and have every operator run 'dvnode slashing import'", missing, status.Count(len(d.secrets), "validator")))
 	}
 	if len(d.config.Addresses) == 0 {
 		console.warn("without --addresses the operators look for each other on one machine")

@@ -63,7 +63,7 @@ type DefinitionConfig struct {
 
 // CreateDefinition writes the file that every operator brings to the ceremony.
 func CreateDefinition(config DefinitionConfig) error {
-	operators, err := parseRecords(config.Operators)
+	operators, err := parseRecords("--operator", config.Operators)
 	if err != nil {
 		return err
 	}
@@ -90,11 +90,16 @@ func CreateDefinition(config DefinitionConfig) error {
 	return nil
 }
 
-func parseRecords(records []string) (operators []cluster.Operator, err error) {
+// parseRecords takes entries that may each hold several records.
+func parseRecords(flag string, entries []string) (operators []cluster.Operator, err error) {
+	var records []string
+	for _, entry := range entries {
+		records = append(records, cluster.SplitRecords(entry)...)
+	}
 	operators = make([]cluster.Operator, len(records))
 	for i, record := range records {
 		if operators[i], err = cluster.ParseRecord(record); err != nil {
-			return nil, fmt.Errorf("--operator %d of %d: %w", i+1, len(records), err)
+			return nil, fmt.Errorf("%s %d of %d: %w", flag, i+1, len(records), err)
 		}
 	}
 	return operators, nil

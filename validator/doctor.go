@@ -73,7 +73,7 @@ func Doctor(ctx context.Context, out io.Writer, config Config) error {
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case failures > 0:
-		return errors.New(counted(failures, "check") + " failed; each has its remedy above")
+		return errors.New(status.Count(failures, "check") + " failed; each has its remedy above")
 	}
 	return nil
 }

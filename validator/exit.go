@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/alea-dv/dvnode/validator/internal/approval"
+	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
 // Exit gives this operator's approval for the exit of the validators with these public keys, or of all.
@@ -31,7 +32,7 @@ func Exit(ctx context.Context, config ApprovalConfig, publicKeys []string, all b
 		}
 		d.printLines(d.DescribeExits(validators))
 		warning := fmt.Sprintf("A validator that exits can never validate again, and an approval cannot be taken back. This is %s.", d.member.Cluster.Network)
-		if err := config.confirm(ctx, warning, "Do you approve the exit of "+counted(len(validators), "validator")+"?"); err != nil {
+		if err := config.confirm(ctx, warning, "Do you approve the exit of "+status.Count(len(validators), "validator")+"?"); err != nil {
 			return err
 		}
 	}

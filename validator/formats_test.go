@@ -5,6 +5,8 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"regexp"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -92,4 +94,38 @@ func TestVersion1OfARunningNodesFilesOpens(t *testing.T) {
 			t.Errorf("the monitor's notice: %v", err)
 		}
 	})
+}
+
+func TestVersion1OfStagedKeysAndOfASightingOpens(t *testing.T) {
+	withSamples(t, func(t *testing.T, sample func(string) string) {
+		dir, err := datadir.Lock(sample("staged"))
+		succeed(t, err)
+		defer dir.Close()
+		staged, err := dir.Staged()
+		if err != nil || len(staged) != 1 || staged[0].Cluster.Hash.Short() != "0b2a014ff46aed65" {
+			t.Fatalf("staged are %v, %v", staged, err)
+		}
+		_, err = staged[0].ReadShares(t.Context(), datadir.Options{})
+		succeed(t, err)
+
+		if seen, err := doppelganger.Sighting(sample("sighted")); seen != "validator 7 and 1 other were live elsewhere in epoch 3" {
+			t.Errorf("the sighting is %q, %v", seen, err)
+		}
+	})
+}
+
+func TestEveryFileOfADataDirectoryHasASample(t *testing.T) {
+	manual, err := os.ReadFile("../docs/formats.md")
+	succeed(t, err)
+	table, _, _ := strings.Cut(string(manual), "## The cluster file")
+	rows := regexp.MustCompile("(?m)^\\| `(.*?)`").FindAllStringSubmatch(table, -1)
+	if len(rows) == 0 {
+		t.Fatal("docs/formats.md has no table of files")
+	}
+	for _, row := range rows {
+		samples, _ := filepath.Glob("testdata/formats/*/" + strings.ReplaceAll(row[1], "HASH", "*"))
+		if len(samples) == 0 && row[1] != "config.yaml" { // That one is the user's.
+			t.Errorf("there is no sample of %s", row[1])
+		}
+	}
 }

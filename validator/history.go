@@ -8,6 +8,7 @@ import (
 	"github.com/alea-dv/dvnode/signer/tbls"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
+	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
 // ImportSlashing raises a stopped node's slashing protection to what an
@@ -22,9 +23,9 @@ func ImportSlashing(dataDir, file string, console Console) error {
 		if err := dir.Import(c.Network, own, time.Now()); err != nil {
 			return fmt.Errorf("nothing was imported from %s: %w", file, err)
 		}
-		console.printf("Imported the history of %d of the cluster's %s.\n", len(own.Validators), counted(len(c.Validators), "validator"))
+		console.printf("Imported the history of %d of the cluster's %s.\n", len(own.Validators), status.Count(len(c.Validators), "validator"))
 		if others := len(all.Validators) - len(own.Validators); others > 0 {
-			console.warn(fmt.Sprintf("passed over the history of %s outside this cluster", counted(others, "validator")))
+			console.warn(fmt.Sprintf("passed over the history of %s outside this cluster", status.Count(others, "validator")))
 		}
 		return nil
 	})

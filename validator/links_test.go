@@ -33,3 +33,9 @@ func TestWhereANodeListens(t *testing.T) {
 		}
 	}
 }
+
+func TestBeaconsMayStandOnSeveralLines(t *testing.T) {
+	if got := (Config{Beacons: []string{"a:1,\tb:2\r\nc:3\n", "d:4"}}).beaconURLs(); strings.Join(got, " ") != "a:1 b:2 c:3 d:4" {
+		t.Errorf("got %q", got)
+	}
+}

@@ -1,6 +1,8 @@
 // Package validator is what the dvnode commands do. It is the only place where
 // the parts are wired together: [Start] joins a data directory, the network,
 // consensus, the signer, the duties and the metrics into one running [Node].
+//
+// It is not a library, and exports only what cmd/dvnode and the devnet call.
 package validator
 
 import (
@@ -13,6 +15,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+	"unicode"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 	"golang.org/x/sync/errgroup"
@@ -40,7 +43,7 @@ type Config struct {
 	SharesPasswordFile string
 	// RemoteSigner holds the shares if its URL is set.
 	RemoteSigner signer.RemoteConfig
-	// Beacons are URLs, the preferred one first. An entry may hold several, with commas between them.
+	// Beacons are URLs, the preferred one first. An entry may hold several, with commas or spaces between them.
 	Beacons []string
 	Links
 	// Monitor is the HOST:PORT of the metrics, the health checks and the status page.
@@ -240,7 +243,7 @@ func (c Config) remote() (*signer.Remote, error) {
 }
 
 func (c Config) beaconURLs() []string {
-	return strings.FieldsFunc(strings.Join(c.Beacons, ","), func(r rune) bool { return r == ',' || r == ' ' })
+	return strings.FieldsFunc(strings.Join(c.Beacons, ","), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 }
 
 func dutiesNetwork(network cluster.Network) duties.Network {

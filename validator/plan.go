@@ -2,12 +2,10 @@ package validator
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/alea-dv/dvnode/internal/safefile"
 	"github.com/alea-dv/dvnode/validator/internal/approval"
 	"github.com/alea-dv/dvnode/validator/internal/ceremony"
-	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
 )
 
@@ -36,12 +34,8 @@ func PlanReshare(config PlanConfig) error {
 	if change.Settings, err = approval.InForce(member); err != nil {
 		return err
 	}
-	for i, record := range config.Add {
-		operator, err := cluster.ParseRecord(record)
-		if err != nil {
-			return fmt.Errorf("--add %d of %d: %w", i+1, len(config.Add), err)
-		}
-		change.Add = append(change.Add, operator)
+	if change.Add, err = parseRecords("--add", config.Add); err != nil {
+		return err
 	}
 	switch {
 	case config.NewValidators < 0:

@@ -1,6 +1,7 @@
 package validator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,7 +31,7 @@ type RelayConfig struct {
 
 // Relay prints how operators name the relay, and then runs it until ctx ends.
 func Relay(ctx context.Context, config RelayConfig) error {
-	server := p2p.RelayConfig{Logger: config.Logger}
+	server := p2p.RelayConfig{Logger: cmp.Or(config.Logger, slog.New(slog.DiscardHandler))}
 	announce, err := parseEach("--announce", config.Announce, p2p.ParseAddress)
 	if err != nil {
 		return err
@@ -54,7 +55,7 @@ func Relay(ctx context.Context, config RelayConfig) error {
 	if err != nil {
 		return err
 	}
-	config.Logger.Info("Relay started; each operator passes what it prints to --relay", "operators", len(server.Operators))
+	server.Logger.Info("relay started; each operator passes what it prints to --relay", "operators", len(server.Operators))
 	if len(announce) == 0 {
 		announce = relay.Addresses()
 	}
@@ -71,7 +72,7 @@ func Relay(ctx context.Context, config RelayConfig) error {
 }
 
 func (c RelayConfig) served() (identities []p2p.PublicIdentity, err error) {
-	operators, err := parseRecords(c.Operators)
+	operators, err := parseRecords("--operator", c.Operators)
 	if err != nil {
 		return nil, err
 	}

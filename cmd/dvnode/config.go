@@ -10,7 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"strconv"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -47,12 +47,23 @@ func configure(cmd *cobra.Command) error {
 	path := filepath.Join(dataDir.Value.String(), configName)
 	text, err := userfile.Read(path, maxConfigSize)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
-		return nil
+		return checkNotMisnamed(dataDir.Value.String())
 	} else if err != nil {
 		return err
 	}
 	if err := applyConfig(cmd, text); err != nil {
 		return fmt.Errorf("%s: %w", path, err)
+	}
+	return nil
+}
+
+// checkNotMisnamed keeps settings from being passed over in silence.
+func checkNotMisnamed(dataDir string) error {
+	entries, _ := os.ReadDir(dataDir) // The command says what is wrong with the folder.
+	for _, entry := range entries {
+		if slices.Contains([]string{configName, "config.yml", "config.yaml.txt"}, strings.ToLower(entry.Name())) {
+			return fmt.Errorf("%s is not read; make it a file named %s", filepath.Join(dataDir, entry.Name()), configName)
+		}
 	}
 	return nil
 }
@@ -138,7 +149,7 @@ func parseConfig(text []byte) ([]*yaml.Node, error) {
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			return pairs, nil
 		} else if err != nil {
-			return nil, fmt.Errorf("this is not valid YAML (%s); write one 'key: value' a line, and indent with spaces", strings.TrimPrefix(err.Error(), "yaml: "))
+			return nil, fmt.Errorf("this is not valid YAML (%s); write one 'key: value' a line, indent with spaces, and quote a value that has brackets or colons", strings.TrimPrefix(err.Error(), "yaml: "))
 		}
 		for _, top := range document.Content {
 			if top.Kind != yaml.MappingNode && top.Tag != "!!null" {
@@ -152,7 +163,7 @@ func parseConfig(text []byte) ([]*yaml.Node, error) {
 func setFromYAML(flag *pflag.Flag, value *yaml.Node) error {
 	value = cmp.Or(value.Alias, value)
 	items := []*yaml.Node{value}
-	if _, isList := flag.Value.(pflag.SliceValue); isList && value.Kind == yaml.SequenceNode {
+	if kind := flag.Value.Type(); (kind == "stringSlice" || kind == "stringArray") && value.Kind == yaml.SequenceNode {
 		items = value.Content
 	}
 	for _, item := range items {
@@ -172,12 +183,7 @@ func setFromYAML(flag *pflag.Flag, value *yaml.Node) error {
 
 func setFlag(flag *pflag.Flag, value string) error {
 	value = strings.TrimSpace(value)
-	switch flag.Value.Type() {
-	case "int", "int64", "uint", "uint64":
-		if n, err := strconv.ParseUint(value, 10, 64); err == nil {
-			value = strconv.FormatUint(n, 10) // or a leading zero would mean octal
-		}
-	case "bool":
+	if flag.Value.Type() == "bool" {
 		switch strings.ToLower(value) {
 		case "true", "yes", "on", "1":
 			value = "true"
@@ -188,9 +194,6 @@ func setFlag(flag *pflag.Flag, value string) error {
 		}
 	}
 	err := flag.Value.Set(value)
-	if _, ok := errors.AsType[*strconv.NumError](err); ok {
-		return fmt.Errorf("%.40q is not a number that this setting can take", value)
-	}
 	flag.Changed = err == nil
 	return err
 }

@@ -23,6 +23,8 @@ func settingsAfter(t testing.TB, config string, args ...string) (string, error) 
 	probe.Flags().String("once", "", "")
 	notInConfig(probe, "give it each time", "once")
 
+	readAsTyped(probe)
+
 	dir := t.TempDir()
 	if err := os.WriteFile(filepath.Join(dir, configName), []byte(config), 0o600); err != nil {
 		t.Fatal(err)
@@ -45,6 +47,13 @@ func TestFlagsBeatTheEnvironmentWhichBeatsTheFile(t *testing.T) {
 	}
 }
 
+func TestFlagsAsPeopleTypeThem(t *testing.T) {
+	got, err := settingsAfter(t, "", "--number", "010", "--list", "a\r\nb, c,")
+	if want := `default ["a" "b" "c"] true 10`; err != nil || got != want {
+		t.Errorf("got %s, %v; want %s", got, err, want)
+	}
+}
+
 func TestConfigAsPeopleWriteIt(t *testing.T) {
 	const defaults = `default ["default"] true 1`
 	for config, want := range map[string]string{
@@ -57,6 +66,7 @@ func TestConfigAsPeopleWriteIt(t *testing.T) {
 		"list:\n  - a\n  - b\nnumber: '7'":       `default ["a" "b"] true 7`,
 		"list: a,b\n---\ntoggle: off":            `default ["a" "b"] false 1`,
 		"list:\n\u00a0-\u00a0a\nnumber:\u00a02":  `default ["a"] true 2`,
+		"list: |\n  a,\n  b\n  c\n":              `default ["a" "b" "c"] true 1`,
 		"number: 010":                            `default ["default"] true 10`,
 	} {
 		if got, err := settingsAfter(t, config); err != nil || got != want {

@@ -58,7 +58,7 @@ func newCreateDefinitionCommand() *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringSliceVar(&config.Operators, "operator", nil, "the `record` that 'dvnode identity' printed; once for each operator")
+	flags.StringArrayVar(&config.Operators, "operator", nil, "the `record` that 'dvnode identity' printed; once for each operator")
 	flags.IntVar(&config.Validators, "validators", 0, "how many keys to make")
 	flags.StringVar(&config.Out, "out", "", "new `file` to write")
 	termsFlags(cmd, &config.Terms)

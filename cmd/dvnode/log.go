@@ -3,7 +3,9 @@ package main
 import (
 	"fmt"
 	"log/slog"
+	"os/signal"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/cobra"
 )
@@ -15,6 +17,8 @@ func logFlags(cmd *cobra.Command) func() (*slog.Logger, error) {
 	choices(cmd, "log-format", "text", "json")
 	choices(cmd, "log-level", "debug", "info", "warn", "error")
 	return func() (*slog.Logger, error) {
+		// Or the process would end when the log's reader does, in a way that systemd takes for a clean stop.
+		signal.Ignore(syscall.SIGPIPE)
 		var least slog.Level
 		if least.UnmarshalText([]byte(strings.TrimSpace(*level))) != nil {
 			return nil, fmt.Errorf("%.40q is not a log level; use debug, info, warn or error", *level)

@@ -54,6 +54,7 @@ in the data directory's config.yaml, in that order of precedence.`
 		if cmd.Args == nil {
 			cmd.Args = noArguments
 		}
+		readAsTyped(cmd)
 	})
 	return root
 }

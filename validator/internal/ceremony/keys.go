@@ -123,7 +123,7 @@ func (r *run) stage(ctx context.Context, keys datadir.Keys) error {
 	if err := r.record(staging); err != nil || !r.isOperator() {
 		return err
 	}
-	return r.Dir.Stage(ctx, keys, nil, r.Options)
+	return r.Dir.Stage(ctx, keys, r.Options)
 }
 
 // staged returns the keys that the journal names if they are on disk and not in force, or else nil.

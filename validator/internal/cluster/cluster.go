@@ -3,7 +3,6 @@
 package cluster
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 
@@ -78,10 +77,7 @@ func Parse(text []byte) (*Cluster, error) {
 }
 
 // Encode returns the cluster file.
-func (c *Cluster) Encode() ([]byte, error) {
-	text, err := json.MarshalIndent(c, "", "  ")
-	return append(text, '\n'), err
-}
+func (c *Cluster) Encode() ([]byte, error) { return stored.Encode(c) }
 
 // Seal checks the content, sets Hash and makes room for the signatures.
 func (c *Cluster) Seal() error {

@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"crypto/rand"
-	"encoding/json"
 	"fmt"
 
 	"github.com/alea-dv/dvnode/internal/userfile"
@@ -54,10 +53,7 @@ func (d *Definition) validate() error {
 }
 
 // Encode returns the definition file.
-func (d *Definition) Encode() ([]byte, error) {
-	text, err := json.MarshalIndent(d, "", "  ")
-	return append(text, '\n'), err
-}
+func (d *Definition) Encode() ([]byte, error) { return stored.Encode(d) }
 
 // Hash is the same for two operators exactly if their definitions mean the same.
 func (d *Definition) Hash() Hash {

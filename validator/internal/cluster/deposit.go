@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"regexp"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/alea-dv/dvnode/internal/userfile"
 	"github.com/alea-dv/dvnode/signer/tbls"
+	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
 
 const (
@@ -132,6 +132,5 @@ func (d Deposit) Encode(network Network, keys []tbls.PublicKey, signatures []tbl
 			CLIVersion:  launchpadVersion,
 		}
 	}
-	text, err := json.MarshalIndent(entries, "", "  ")
-	return append(text, '\n'), err
+	return stored.Encode(entries)
 }

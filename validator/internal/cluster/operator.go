@@ -63,9 +63,22 @@ func Record(identity *p2p.Identity, name string, addresses []p2p.Address) (strin
 	return recordPrefix + base64.RawURLEncoding.EncodeToString(append(signature, body...)), nil
 }
 
+// SplitRecords cuts a text before each record but the first.
+func SplitRecords(text string) []string {
+	before, rest, found := strings.Cut(text, recordPrefix)
+	if !found {
+		return []string{text}
+	}
+	var records []string
+	for encoded := range strings.SplitSeq(rest, recordPrefix) {
+		records, before = append(records, before+recordPrefix+encoded), ""
+	}
+	return records
+}
+
 // ParseRecord reads what Record returns, even if it was wrapped or quoted on its way.
 func ParseRecord(record string) (Operator, error) {
-	encoded, ok := strings.CutPrefix(strings.Trim(strings.Join(strings.Fields(record), ""), "\"'`\uFEFF"), recordPrefix)
+	encoded, ok := strings.CutPrefix(strings.Trim(strings.Join(strings.Fields(record), ""), ",\"'`\uFEFF"), recordPrefix)
 	if !ok || len(record) > maxRecordLength {
 		return Operator{}, fmt.Errorf("it is not an operator's record; use the line that 'dvnode identity' prints, which begins %q", recordPrefix)
 	}

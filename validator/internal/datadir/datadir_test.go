@@ -14,6 +14,7 @@ import (
 	"github.com/alea-dv/dvnode/signer/slashing"
 	"github.com/alea-dv/dvnode/signer/tbls"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
+	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
 
 func must[T any](value T, err error) T {
@@ -131,11 +132,11 @@ func TestStagedKeysSignOnlyOnceTheOldAreRetired(t *testing.T) {
 	if d.Activate(next.Cluster) == nil {
 		t.Fatal("activated keys that are not on disk")
 	}
-	if d.Stage(t.Context(), Keys{next.Cluster, next.Consensus, stray.Shares}, nil, Options{}) == nil {
+	if d.Stage(t.Context(), Keys{next.Cluster, next.Consensus, stray.Shares}, Options{}) == nil {
 		t.Fatal("staged the wrong shares")
 	}
-	check(t, d.Stage(t.Context(), next, nil, Options{}))
-	check(t, d.Stage(t.Context(), stray, nil, Options{}))
+	check(t, d.Stage(t.Context(), next, Options{}))
+	check(t, d.Stage(t.Context(), stray, Options{}))
 	unsigned := *next.Cluster
 	unsigned.Signatures = stray.Cluster.Signatures
 	if d.Activate(stray.Cluster) == nil || d.Activate(&unsigned) == nil {
@@ -156,7 +157,7 @@ func TestStagedKeysSignOnlyOnceTheOldAreRetired(t *testing.T) {
 		t.Fatalf("%d are still staged", len(staged))
 	}
 
-	check(t, writeCluster(d.Path, must(cluster.Read(filepath.Join(old.KeysPath(), clusterName)))))
+	check(t, stored.Replace(filepath.Join(d.Path, clusterName), must(cluster.Read(filepath.Join(old.KeysPath(), clusterName)))))
 	wantRefused(t, d, Options{}, "retired by 'dvnode reshare'")
 	check(t, os.Truncate(old.retiredPath(), 0))
 	wantRefused(t, d, Options{}, "retired")
@@ -165,12 +166,12 @@ func TestStagedKeysSignOnlyOnceTheOldAreRetired(t *testing.T) {
 func TestCombinedSharesAreNeverReshared(t *testing.T) {
 	d, old := newDir(t)
 	next := newKeys(d.Identity, old.Cluster.Hash)
-	check(t, d.Stage(t.Context(), next, nil, Options{}))
+	check(t, d.Stage(t.Context(), next, Options{}))
 	check(t, d.Retire(old, Combined))
 	if d.Activate(next.Cluster) == nil {
 		t.Fatal("activated")
 	}
-	check(t, writeCluster(d.Path, next.Cluster)) // as if copied from another operator
+	check(t, stored.Replace(filepath.Join(d.Path, clusterName), next.Cluster)) // as if copied from another operator
 	wantRefused(t, d, Options{}, "retired by 'dvnode combine'")
 }
 
@@ -178,7 +179,7 @@ func TestStagingDoesNotReplaceALostDatabase(t *testing.T) {
 	d, old := newDir(t)
 	check(t, os.Remove(d.databasePath()))
 	next := newKeys(d.Identity, old.Cluster.Hash)
-	check(t, d.Stage(t.Context(), next, nil, Options{}))
+	check(t, d.Stage(t.Context(), next, Options{}))
 	check(t, d.Activate(next.Cluster))
 	wantRefused(t, d, Options{}, "slashing recover")
 
@@ -198,7 +199,7 @@ func TestSharesLockedBeforeTheCeremony(t *testing.T) {
 	locked := Options{PasswordFile: filepath.Join(t.TempDir(), "password")}
 	check(t, os.WriteFile(locked.PasswordFile, []byte("correct horse\r\n"), 0o600))
 	keys := newKeys(d.Identity, cluster.Hash{})
-	check(t, d.Stage(t.Context(), keys, nil, locked))
+	check(t, d.Stage(t.Context(), keys, locked))
 	wantRefused(t, d, Options{}, "no cluster file yet")
 	check(t, d.Activate(keys.Cluster))
 	wantRefused(t, d, Options{}, "are locked")

@@ -15,15 +15,15 @@ import (
 	"github.com/alea-dv/dvnode/signer/slashing"
 	"github.com/alea-dv/dvnode/signer/tbls"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
+	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
 
 // stagedName is the unsigned cluster file beside keys that are not yet in force.
 const stagedName = "staged-cluster.json"
 
-// Stage puts the keys of a sealed cluster on disk, whole or not at all, with
-// any extra files by name. They sign nothing until Activate. A directory
-// without a cluster gets an empty slashing database.
-func (d *Dir) Stage(ctx context.Context, keys Keys, extra map[string][]byte, options Options) error {
+// Stage puts the keys of a sealed cluster on disk, whole or not at all. They sign
+// nothing until Activate. A directory without a cluster gets an empty slashing database.
+func (d *Dir) Stage(ctx context.Context, keys Keys, options Options) error {
 	m, err := d.memberOf(keys.Cluster)
 	if err != nil {
 		return err
@@ -51,11 +51,7 @@ func (d *Dir) Stage(ctx context.Context, keys Keys, extra map[string][]byte, opt
 		return err
 	}
 	defer folder.Discard()
-	sealed, err := m.Cluster.Encode()
-	err = errors.Join(err, os.WriteFile(filepath.Join(folder.Aside(), stagedName), sealed, 0o600))
-	for name, content := range extra {
-		err = errors.Join(err, os.WriteFile(filepath.Join(folder.Aside(), name), content, 0o600))
-	}
+	err = stored.Create(filepath.Join(folder.Aside(), stagedName), m.Cluster)
 	if err == nil {
 		err = m.writeKeys(ctx, folder.Aside(), keys, password, options)
 	}
@@ -127,23 +123,15 @@ func (d *Dir) Activate(c *cluster.Cluster) error {
 			return err
 		}
 		// The old shares are of no use without their cluster file.
-		if err := writeCluster(current.KeysPath(), current.Cluster); err != nil {
+		if err := stored.Replace(filepath.Join(current.KeysPath(), clusterName), current.Cluster); err != nil {
 			return err
 		}
 	case current.Cluster.Hash != c.Hash:
 		return fmt.Errorf("%s belongs to cluster %s, which the new one does not replace; use a new data directory", d.Path, current.Cluster.Hash.Short())
 	}
-	if err := writeCluster(d.Path, c); err != nil {
+	if err := stored.Replace(filepath.Join(d.Path, clusterName), c); err != nil {
 		return err
 	}
 	_ = os.Remove(filepath.Join(next.KeysPath(), stagedName)) // Staged overlooks one that stays.
 	return nil
-}
-
-func writeCluster(folder string, c *cluster.Cluster) error {
-	file, err := c.Encode()
-	if err != nil {
-		return err
-	}
-	return safefile.Replace(filepath.Join(folder, clusterName), file, 0o600)
 }

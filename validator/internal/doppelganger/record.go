@@ -1,7 +1,6 @@
 package doppelganger
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -58,11 +57,7 @@ func read(dataDir string) (r record, err error) {
 
 func (r record) write(dataDir string) error {
 	r.Header = format()
-	text, err := json.MarshalIndent(r, "", "  ")
-	if err != nil {
-		return err
-	}
-	return safefile.Replace(filepath.Join(dataDir, fileName), append(text, '\n'), 0o600)
+	return stored.Replace(filepath.Join(dataDir, fileName), r)
 }
 
 // Sighting describes the sighting that stands in a data directory, and is empty if none does.

@@ -13,7 +13,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/alea-dv/dvnode/internal/safefile"
 	"github.com/alea-dv/dvnode/validator/internal/status"
 	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
@@ -41,11 +40,7 @@ func noticeFormat() stored.Header { return stored.Header{Format: "dvnode-monitor
 // Announce leaves the server's address in the data directory, until withdraw is called.
 func (s *Server) Announce(dataDir string, started time.Time) (withdraw func(), err error) {
 	path := filepath.Join(dataDir, noticeName)
-	text, err := json.Marshal(notice{noticeFormat(), s.URL(), started})
-	if err == nil {
-		err = safefile.Replace(path, append(text, '\n'), 0o600)
-	}
-	return func() { _ = os.Remove(path) }, err
+	return func() { _ = os.Remove(path) }, stored.Replace(path, notice{noticeFormat(), s.URL(), started})
 }
 
 // Fetch asks the node that runs from a data directory for its status.

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 
 	"github.com/alea-dv/dvnode/internal/safefile"
 	"github.com/alea-dv/dvnode/internal/userfile"
@@ -53,11 +54,22 @@ func Parse[T any](text []byte, want Header, into *T) error {
 	return nil
 }
 
-// Create writes a new file that only its owner can read.
-func Create[T any](path string, content T) error {
+// Encode returns a file's text.
+func Encode[T any](content T) ([]byte, error) {
 	text, err := json.MarshalIndent(content, "", "  ")
+	return append(text, '\n'), err
+}
+
+// Create writes a new file that only its owner can read.
+func Create[T any](path string, content T) error { return write(safefile.Create, path, content) }
+
+// Replace is Create in place of any file that is there.
+func Replace[T any](path string, content T) error { return write(safefile.Replace, path, content) }
+
+func write[T any](put func(string, []byte, fs.FileMode) error, path string, content T) error {
+	text, err := Encode(content)
 	if err != nil {
 		return err
 	}
-	return safefile.Create(path, append(text, '\n'), 0o600)
+	return put(path, text, 0o600)
 }

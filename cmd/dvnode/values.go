@@ -1,0 +1,50 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+// readAsTyped makes a command's numbers and lists mean what people mean by them, wherever they are set.
+func readAsTyped(cmd *cobra.Command) {
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
+		switch flag.Value.Type() {
+		case "int", "uint64":
+			flag.Value = decimal{flag.Value}
+		case "stringSlice":
+			flag.Value = list{flag.Value}
+			if flag.DefValue == "[]" {
+				flag.DefValue = "" // or --help would show it
+			}
+		}
+	})
+}
+
+// decimal is a number in which a leading zero does not mean octal.
+type decimal struct{ pflag.Value }
+
+func (d decimal) Set(text string) error {
+	n, err := strconv.ParseInt(strings.TrimSpace(text), 10, 64)
+	if errors.Join(err, d.Value.Set(strconv.FormatInt(n, 10))) != nil {
+		return fmt.Errorf("%.40q is not a number that this setting can take", text)
+	}
+	return nil
+}
+
+// list has commas or line ends between its items. By itself, pflag drops all lines but the first.
+type list struct{ pflag.Value }
+
+func (l list) Set(text string) error {
+	var items []string
+	for item := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' || r == '\n' }) {
+		if item = strings.TrimSpace(item); item != "" {
+			items = append(items, item)
+		}
+	}
+	return l.Value.Set(strings.Join(items, ","))
+}
