@@ -7,7 +7,6 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
 	"hash"
 	"io"
 	"math"
@@ -15,8 +14,6 @@ import (
 	"github.com/alea-dv/dvnode/p2p/internal/wire"
 	blst "github.com/supranational/blst/bindings/go"
 )
-
-var errBadTag = errors.New("a frame has a bad MAC or signature")
 
 type frame struct {
 	*wire.Frame

@@ -3,7 +3,6 @@ package p2p
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -29,8 +28,6 @@ const (
 
 // gossipWindow is how many newer messages of its author may overtake one.
 const gossipWindow = 128
-
-var errFlood = errors.New("it gossips too much")
 
 // gossip is the cluster's gossipsub topic. Its messages are signed by their authors.
 type gossip struct {

@@ -2,54 +2,15 @@ package p2p
 
 import (
 	"bytes"
-	"errors"
 	"io"
 	"math/rand/v2"
 	"slices"
-	"time"
+	"strings"
 
 	"github.com/alea-dv/dvnode/p2p/internal/host"
 	"github.com/alea-dv/dvnode/p2p/internal/wire"
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/protocol"
-	"github.com/multiformats/go-multistream"
 )
-
-const (
-	linkProtocol  = "/dvnode/link/1"
-	carryProtocol = "/dvnode/carry/1"
-)
-
-var (
-	errOtherCluster = errors.New("it has another cluster file")
-	errRejected     = errors.New("it hangs up at once, as it would if this operator were not in its cluster file")
-)
-
-// rejection recognises a gater's work: it lets the handshake finish, and then hangs up.
-func rejection(err error) error {
-	if err != nil && explain(err) == closedByPeer {
-		return errRejected
-	}
-	return err
-}
-
-// openStream opens a stream on this very connection, without waiting for the peer's
-// consent. The stream has a deadline for its handshake.
-func (n *Network) openStream(conn network.Conn, id protocol.ID) (pipe, error) {
-	stream, err := conn.NewStream(n.ctx)
-	if err != nil {
-		return pipe{}, err
-	}
-	if err := errors.Join(stream.SetProtocol(id), limitHandshake(stream)); err != nil {
-		_ = stream.Reset()
-		return pipe{}, err
-	}
-	return pipe{multistream.NewMSSelect(stream, id), stream}, nil
-}
-
-func limitHandshake(stream network.Stream) error {
-	return stream.SetDeadline(time.Now().Add(host.HandshakeTimeout))
-}
 
 func sessionOn(conn network.Conn) *session {
 	return &session{conn: conn, route: host.RouteOf(conn.RemoteMultiaddr())}
@@ -158,4 +119,43 @@ func (l *link) session(id uint64) *session {
 		return l.sessions[i]
 	}
 	return nil
+}
+
+func (n *Network) about() *wire.About {
+	about := &wire.About{Version: n.config.Version}
+	if status := n.config.Status(); len(status) <= maxStatus {
+		about.Status = status
+	}
+	for _, address := range n.config.Announce {
+		about.Addresses = append(about.Addresses, address.String())
+	}
+	return about
+}
+
+// learn records what the peer says of itself. The caller holds the mutex.
+func (l *link) learn(about *wire.About) error {
+	if len(about.GetStatus()) > maxStatus || len(about.GetAddresses()) > maxAnnounced {
+		return wire.ErrTooLarge
+	}
+	l.status.Version, l.status.Status = printable(about.GetVersion()), about.GetStatus()
+	var announced []Address
+	for _, text := range about.GetAddresses() {
+		if address, err := ParseAddress(text); err == nil { // a later release may know more kinds
+			announced = append(announced, address)
+		}
+	}
+	if !slices.Equal(announced, l.announced) {
+		l.announced = announced
+		l.stopDial()
+	}
+	return nil
+}
+
+func printable(version string) string {
+	return strings.Map(func(r rune) rune {
+		if r < ' ' || r > '~' {
+			return '?'
+		}
+		return r
+	}, version[:min(len(version), maxVersion)])
 }

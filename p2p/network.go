@@ -14,7 +14,6 @@ import (
 	"github.com/alea-dv/dvnode/p2p/internal/wire"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
 )
 
 // closeTimeout is how long Close waits for peers to take the last acknowledgements.
@@ -140,20 +139,6 @@ func (n *Network) spawn(f func()) bool {
 	}
 	n.running.Go(f)
 	return true
-}
-
-// handle serves a protocol to operators.
-func (n *Network) handle(id protocol.ID, serve func(*link, pipe) error) {
-	n.host.SetStreamHandler(id, func(stream network.Stream) {
-		l := n.byID[stream.Conn().RemotePeer()]
-		accepted := l != nil && limitHandshake(stream) == nil && n.spawn(func() {
-			l.count(serve(l, pipe{stream, stream}))
-			_ = stream.Reset()
-		})
-		if !accepted {
-			_ = stream.Reset()
-		}
-	})
 }
 
 func (n *Network) keepTime() {

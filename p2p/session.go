@@ -25,18 +25,6 @@ const (
 	maxRoundTrip = 3 * time.Second
 )
 
-var (
-	errSilent     = errors.New("it stopped answering")
-	errShutDown   = errors.New("it shut down")
-	errSuperseded = errors.New("a better connection took over")
-)
-
-// A pipe is an encrypted stream to a peer.
-type pipe struct {
-	io.ReadWriter
-	stream network.Stream
-}
-
 // A session drains a link's queues over one route.
 type session struct {
 	link   *link
