@@ -6,9 +6,11 @@ import (
 	"testing"
 
 	"github.com/alea-dv/dvnode/p2p/internal/host"
+	"golang.org/x/time/rate"
 )
 
 // BenchmarkExchange times one round in which every operator sends a message to every other.
+// It lifts the allowance for frames, which it would otherwise measure.
 func BenchmarkExchange(b *testing.B) {
 	for _, test := range []struct {
 		auth            Auth
@@ -22,6 +24,12 @@ func BenchmarkExchange(b *testing.B) {
 			}
 			nodes, payload, messages := c.startAll(), random(test.size), test.operators*(test.operators-1)
 			c.waitForRoute(host.TCP)
+			for _, n := range nodes {
+				for _, l := range n.byID {
+					l.allowance.frames[control].SetLimit(rate.Inf)
+					l.allowance.frames[bulk].SetLimit(rate.Inf)
+				}
+			}
 			b.SetBytes(int64(messages * test.size))
 			for b.Loop() {
 				round.Add(messages)

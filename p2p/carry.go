@@ -113,29 +113,31 @@ func (l *link) acceptCarry(p pipe) error {
 	case l.direct() == nil: // its numbers mean nothing unless it has this cluster's file
 		return nil
 	case int(request.To) == n.config.Self && from != nil && from != l:
-		if secured, err := from.secure(p, n.host.Noise.SecureInbound); err == nil {
-			from.count(from.accept(&session{route: host.Carried, via: l.operator}, secured))
-		}
+		l.allowance.carried[from.operator].admit(func() {
+			if secured, err := from.secure(p, n.host.Noise.SecureInbound); err == nil {
+				from.count(from.accept(&session{route: host.Carried, via: l.operator}, secured))
+			}
+		})
 		return nil
 	case from == l && to != nil && to != l:
-		if onward, err := to.openCarry(request); err == nil {
-			n.splice(p, onward)
-		}
+		carriage := &l.allowance.carried[to.operator]
+		carriage.admit(func() {
+			if onward, err := to.openCarry(request); err == nil {
+				n.spawn(func() { to.forward(p, onward, carriage) })
+				l.forward(onward, p, carriage)
+			}
+		})
 		return nil
 	}
 	return wire.ErrMalformed
 }
 
-// splice copies both ways until either stream ends. The two ends watch for silence.
-func (n *Network) splice(a, b pipe) {
-	forward := func(to, from pipe) {
-		if from.stream.SetDeadline(time.Time{}) == nil {
-			_, _ = io.Copy(to, from)
-		}
-		_, _ = a.stream.Reset(), b.stream.Reset()
+// forward copies what the peer sends until either stream ends. The two ends watch for silence.
+func (l *link) forward(to, from pipe, c *carriage) {
+	if from.stream.SetDeadline(time.Time{}) == nil {
+		_, _ = io.Copy(to, pacedReader{from, l, c.bytes})
 	}
-	n.spawn(func() { forward(a, b) })
-	forward(b, a)
+	_, _ = from.stream.Reset(), to.stream.Reset()
 }
 
 // streamConn passes a stream off as the net.Conn that Noise wants.

@@ -113,7 +113,8 @@ type frameReader struct {
 	lane     lane
 	key      *blst.P2Affine
 	verifier *verifier
-	header   []byte // as it was encoded
+	spend    func(cost int) error // called before the work is done
+	header   []byte               // as it was encoded
 }
 
 // maxAggregate is how many of one stream's frames are verified together.
@@ -135,6 +136,9 @@ func (r *frameReader) read(frames []frame) ([]frame, error) {
 		if r.lane == bulk || f.Closing || r.stream.Buffered() == 0 || len(frames) == maxAggregate {
 			break
 		}
+	}
+	if err := r.spend(pairingCost); err != nil {
+		return nil, err
 	}
 	if !r.verifier.verify(&signatures) {
 		return nil, errBadTag
@@ -167,6 +171,13 @@ func (r *frameReader) readOne(signatures *claim) (frame, error) {
 		return f, wire.ErrMalformed
 	}
 	sum, signed := r.begin(f.Frame)
+	cost := frameCost + len(r.header) + len(f.Sizes)*messageCost + int(total)
+	if signed {
+		cost += signatureCost
+	}
+	if err := r.spend(cost); err != nil {
+		return f, err
+	}
 	sum.Write(r.header)
 	f.payloads = make([][]byte, len(f.Sizes))
 	for i, size := range f.Sizes {

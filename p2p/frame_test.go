@@ -26,6 +26,7 @@ func encode(auth Auth, b binding, first uint64, payloads ...[]byte) []byte {
 func decoder(auth Auth, b binding, sender int) func(encoded []byte) ([]frame, error) {
 	public := testIdentity(sender).Public()
 	r := frameReader{tagger: must(newTagger(auth, must(testIdentity(0).pairSecret(public)), b)), lane: b.lane, key: public.frameKey(), verifier: new(verifier)}
+	r.spend = func(int) error { return nil }
 	return func(encoded []byte) ([]frame, error) {
 		r.stream = bufio.NewReader(bytes.NewReader(encoded))
 		return r.read(nil)

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/alea-dv/dvnode/p2p/internal/host"
 	"github.com/alea-dv/dvnode/p2p/internal/wire"
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
@@ -15,47 +16,33 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
-	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 )
 
-// What one operator may publish. A message counts as gossipCost bytes more than it has.
-const (
-	gossipRate  = 512 << 10 // bytes a second
-	gossipBurst = 4 << 20
-	gossipCost  = 8 << 10
-)
+// maxGossipControl bounds all that is not data in an RPC, which takes a hundred times its size once decoded.
+const maxGossipControl = 32 << 10
 
 // gossipWindow is how many newer messages of its author may overtake one.
 const gossipWindow = 128
 
 // gossip is the cluster's gossipsub topic. Its messages are signed by their authors.
 type gossip struct {
-	net      *Network
-	name     string
-	topic    *pubsub.Topic
-	count    atomic.Uint64
-	authored map[peer.ID]*rate.Limiter
-	passedOn map[peer.ID]*rate.Limiter
+	net   *Network
+	name  string
+	topic *pubsub.Topic
+	count atomic.Uint64
 }
 
 func (n *Network) startGossip() error {
-	g := &gossip{
-		net: n, name: fmt.Sprintf("/dvnode/gossip/1/%x", n.config.Cluster),
-		authored: make(map[peer.ID]*rate.Limiter), passedOn: make(map[peer.ID]*rate.Limiter),
-	}
-	for id := range n.byID {
-		g.authored[id] = rate.NewLimiter(gossipRate, gossipBurst)
-		g.passedOn[id] = rate.NewLimiter(rate.Limit(gossipRate*len(n.links)), gossipBurst*len(n.links))
-	}
+	g := &gossip{net: n, name: gossipTopic(n.config.Cluster)}
 	// An author sends to everyone itself, so the mesh only has to get round broken links.
 	params := pubsub.DefaultGossipSubParams()
 	params.D, params.Dlo, params.Dhi, params.Dscore, params.Dout, params.Dlazy = 3, 3, 5, 2, 0, 2
 	params.HeartbeatInterval, params.PruneBackoff, params.Connectors = n.heartbeatInterval(), 10*time.Second, 0
-	router, err := pubsub.NewGossipSub(network.WithNoDial(n.ctx, "links dial"), n.host,
+	router, err := pubsub.NewGossipSub(network.WithNoDial(n.ctx, "links dial"), pacedHost{n.host, n},
 		pubsub.WithGossipSubParams(params), pubsub.WithFloodPublish(true), pubsub.WithMessageIdFn(gossipID),
-		pubsub.WithMaxMessageSize(MaxGossip+gossipCost), pubsub.WithValidateWorkers(1),
-		pubsub.WithValidateQueueSize(32+2*len(n.links)),
+		pubsub.WithMaxMessageSize(MaxGossip+gossipCost), pubsub.WithMaxControlMessageSize(maxGossipControl),
+		pubsub.WithValidateWorkers(1), pubsub.WithValidateQueueSize(32+2*len(n.links)),
 		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(g.name)),
 		pubsub.WithAppSpecificRpcInspector(g.inspect))
 	if err != nil {
@@ -81,6 +68,31 @@ func (n *Network) startGossip() error {
 	return nil
 }
 
+// A pacedHost paces the router's streams, which it would read and decode as fast as they come.
+type pacedHost struct {
+	*host.Host
+	net *Network
+}
+
+func (h pacedHost) SetStreamHandler(id protocol.ID, handler network.StreamHandler) {
+	h.Host.SetStreamHandler(id, func(stream network.Stream) {
+		if l := h.net.byID[stream.Conn().RemotePeer()]; l != nil {
+			handler(pacedStream{stream, pacedReader{stream, l, l.allowance.passedOn}})
+		} else {
+			_ = stream.Reset()
+		}
+	})
+}
+
+type pacedStream struct {
+	network.Stream
+	paced pacedReader
+}
+
+func (s pacedStream) Read(p []byte) (int, error) { return s.paced.Read(p) }
+
+func gossipTopic(cluster [32]byte) string { return fmt.Sprintf("/dvnode/gossip/1/%x", cluster) }
+
 // gossipID has a fixed size. The default is as long as an author likes, and is kept for minutes.
 func gossipID(message *pubsubpb.Message) string {
 	id := sha256.Sum256(slices.Concat(message.From, message.Seqno))
@@ -98,7 +110,7 @@ func (g *gossip) inspect(from peer.ID, rpc *pubsub.RPC) error {
 	if l == nil {
 		return errOtherCluster
 	}
-	if !g.passedOn[from].AllowN(time.Now(), proto.Size(&rpc.RPC)+gossipCost*max(1, len(rpc.Publish))) {
+	if !l.allowance.passedOn.AllowN(time.Now(), gossipCost*len(rpc.Publish)) {
 		l.count(errFlood)
 		return errFlood
 	}
@@ -120,7 +132,7 @@ func (g *gossip) validate(_ context.Context, _ peer.ID, message *pubsub.Message)
 	case proto.Unmarshal(message.Data, decoded) != nil:
 		author.count(wire.ErrMalformed)
 	case !author.fresh(decoded): // before the rate, or a replay would use up the author's
-	case !g.authored[author.id].AllowN(time.Now(), len(message.Data)+gossipCost):
+	case !author.allowance.authored.AllowN(time.Now(), proto.Size(message.Message)+gossipCost):
 		author.count(errFlood)
 	default:
 		message.ValidatorData = decoded

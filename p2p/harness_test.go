@@ -92,6 +92,8 @@ type cluster struct {
 	configs []Config
 	nodes   []*node
 	proxies map[[2]int]*proxy // by who dials whom
+	// patient nodes take over a minute to give up on a session, however slow the machine.
+	patient bool
 }
 
 func newCluster(t testing.TB, size int) *cluster {
@@ -124,12 +126,35 @@ func (c *cluster) start(i int) *node {
 	if config.ReceiveGossip = record(n.gossiped); config.Receive == nil {
 		config.Receive = record(n.received)
 	}
-	var err error
-	if n.Network, err = New(config); err != nil {
+	if n.Network = must(assemble(config)); c.patient {
+		n.tick *= 20
+	}
+	c.t.Cleanup(n.kill)
+	if err := n.start(); err != nil {
 		c.t.Fatal(err)
 	}
-	c.t.Cleanup(func() { _ = n.Close() })
 	c.nodes[i] = n
+	return n
+}
+
+// unstarted returns an operator that can dial, and does nothing by itself.
+func (c *cluster) unstarted(i int) *Network {
+	n := must(assemble(c.configs[i]))
+	c.t.Cleanup(func() { _ = n.Close() })
+	return n
+}
+
+// offline returns one of three operators without a host, for tests in virtual time.
+func offline(t *testing.T, self int, auth Auth) *Network {
+	n := &Network{config: newCluster(t, 3).configs[self], tick: 100 * time.Millisecond, ctx: t.Context(), links: make([]*link, 3)}
+	n.config.Auth = auth
+	if err := n.config.complete(); err != nil {
+		t.Fatal(err)
+	}
+	n.reach.Store(new(""))
+	for _, other := range []int{(self + 1) % 3, (self + 2) % 3} {
+		n.links[other] = must(newLink(n, other))
+	}
 	return n
 }
 

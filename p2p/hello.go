@@ -81,6 +81,9 @@ func (l *link) open(s *session, openPipe func() (pipe, error)) error {
 
 // accept serves a stream that the peer opened. s holds its route.
 func (l *link) accept(s *session, p pipe) error {
+	if err := l.spend(l.net.ctx, l.allowance.hellos, 1); err != nil {
+		return err
+	}
 	hello := new(wire.Hello)
 	if err := wire.Read(p, hello); err != nil {
 		return err
@@ -106,6 +109,7 @@ func (l *link) accept(s *session, p pipe) error {
 		}
 		l.fail(refusal)
 	}
+	// A probe gets the answer alone, and so does a purpose that only a later release knows.
 	if wire.Write(p, answer) == nil {
 		_, _ = io.CopyN(io.Discard, p, 1) // a reset from this side could overtake the answer
 	}
@@ -146,7 +150,8 @@ func (l *link) learn(about *wire.About) error {
 	}
 	if !slices.Equal(announced, l.announced) {
 		l.announced = announced
-		l.stopDial()
+		// A burst of dials to an honest operator's address would trip its limit on this node.
+		l.moving.Do(l.stopDial)
 	}
 	return nil
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 	blst "github.com/supranational/blst/bindings/go"
+	"golang.org/x/time/rate"
 )
 
 // maxTheirSessions bounds the memory that a peer can tie up in half-read frames.
@@ -20,11 +21,12 @@ const maxTheirSessions = maxCarriers + 2
 
 // A link is all that this node keeps about one other operator.
 type link struct {
-	net      *Network
-	operator int
-	id       peer.ID
-	secret   []byte
-	frameKey *blst.P2Affine
+	net       *Network
+	operator  int
+	id        peer.ID
+	secret    []byte
+	frameKey  *blst.P2Affine
+	allowance allowance
 
 	up, met    atomic.Bool       // met: it has been up
 	changed    chan struct{}     // wakes the dialler
@@ -41,6 +43,7 @@ type link struct {
 	pinned                bool
 	punched               []ma.Multiaddr
 	stopDial              context.CancelFunc
+	moving                rate.Sometimes // how often an announcement may restart the dial
 
 	reach   []byte       // whom the peer can carry to
 	detours map[int]bool // the carriers that this node is using or trying
@@ -52,9 +55,9 @@ type link struct {
 func newLink(n *Network, operator int) (*link, error) {
 	o := n.config.Operators[operator]
 	l := &link{
-		net: n, operator: operator, frameKey: o.Identity.frameKey(),
+		net: n, operator: operator, frameKey: o.Identity.frameKey(), allowance: newAllowance(len(n.config.Operators)),
 		changed: make(chan struct{}, 1), stopDial: func() {},
-		configured: o.Addresses, pinned: o.Pinned,
+		configured: o.Addresses, pinned: o.Pinned, moving: rate.Sometimes{First: 2, Interval: host.HandshakeTimeout},
 		detours: make(map[int]bool),
 		status:  PeerStatus{Operator: operator, Problem: notYetAnswered, Refused: make(map[string]uint64)},
 	}
@@ -203,8 +206,9 @@ func (l *link) flushed() (done, possible bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	done, possible = true, true
-	for _, q := range &l.queues {
-		if q.acked < q.last {
+	for lane := range lanes {
+		if q := &l.queues[lane]; q.acked < q.last {
+			q.expire(l.net.config.now())
 			done = false
 			possible = possible && len(q.entries) > 0
 		}

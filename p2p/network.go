@@ -16,8 +16,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
-// closeTimeout is how long Close waits for peers to take the last acknowledgements.
-const closeTimeout = time.Second
+// closeTicks is how long Close waits for peers to take the last acknowledgements.
+const closeTicks = 10
 
 // Network is one operator's links to all the others. Its methods may be called concurrently.
 type Network struct {
@@ -222,7 +222,7 @@ func (n *Network) Flush(ctx context.Context) error {
 			slices.Sort(missing)
 			return fmt.Errorf("operators %v have not acknowledged the last messages", missing)
 		}
-		sleep(ctx, n.tick/10)
+		sleep(ctx, 10*time.Millisecond)
 	}
 }
 
@@ -237,7 +237,7 @@ func (n *Network) Close() (err error) {
 		for _, l := range n.byID {
 			sessions = append(sessions, l.finish()...)
 		}
-		patience, cancel := context.WithTimeout(n.ctx, closeTimeout)
+		patience, cancel := context.WithTimeout(n.ctx, closeTicks*n.tick)
 		defer cancel()
 		for _, s := range sessions {
 			select {

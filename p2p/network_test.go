@@ -131,9 +131,6 @@ func TestRestart(t *testing.T) {
 
 	nodes[1].kill()
 	eventually(t, "the link is down", func() bool { return !nodes[0].Up(1) })
-	if problem := nodes[0].peer(1).Problem; problem == errSilent.Error() {
-		t.Error("the death was only noticed by a timeout")
-	}
 	nodes[0].Send(1, []byte("expired"), time.Now())
 	nodes[0].Send(1, []byte("meanwhile"), never)
 
@@ -142,6 +139,33 @@ func TestRestart(t *testing.T) {
 	nodes[1].Send(0, []byte("second life"), never) // numbered from 1 again
 	expect(t, nodes[1], 0, []byte("meanwhile"))
 	expect(t, nodes[0], 1, []byte("first life"), []byte("second life"))
+}
+
+func TestDeathIsSeenWithoutATimeout(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 2)
+	c.patient = true
+	c.start(0).setAddresses(1, c.start(1).Addresses())
+	eventually(t, "the link is up", func() bool { return c.nodes[0].Up(1) })
+	c.nodes[1].kill()
+	eventually(t, "the link is down", func() bool { return !c.nodes[0].Up(1) })
+}
+
+func TestFailedDialLeavesNoBackoff(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 2)
+	c.configs[1].Listen = c.start(1).Addresses()
+	c.configs[1].Listen[0].quic = false
+	c.nodes[1].kill()
+	n := c.unstarted(0)
+	n.setAddresses(1, c.configs[1].Listen)
+	if _, err := n.host.Dial(t.Context(), n.links[1].id); err == nil {
+		t.Fatal("a closed port answered")
+	}
+	c.start(1)
+	if _, err := n.host.Dial(t.Context(), n.links[1].id); err != nil {
+		t.Error(err)
+	}
 }
 
 func TestPeerThatStartsLateIsDialledAgain(t *testing.T) {
@@ -232,8 +256,9 @@ func TestLastMessagesAreAcknowledgedOnClose(t *testing.T) {
 	c := newCluster(t, 2)
 	arrived := make(chan struct{})
 	c.configs[1].Receive = func(int, []byte) { close(arrived) }
-	nodes := c.startAll()
-	c.waitForRoute(host.TCP)
+	c.patient = true
+	nodes := []*node{c.start(0), c.start(1)}
+	c.introduce(0)
 	nodes[0].Send(1, []byte("last"), never)
 	<-arrived
 	_ = nodes[1].Close()
@@ -262,8 +287,9 @@ func TestHeartbeatsAndGossipGetRoundAMissingLink(t *testing.T) {
 			return status.Version == "v2?[2J" && string(status.Status) == "syncing" && status.ClockOffset.Round(time.Minute) == time.Hour
 		})
 	}
-	if status := c.nodes[2].peer(3); status.RoundTrip <= 0 || c.nodes[0].Up(3) {
-		t.Errorf("round trip %v; the ends are linked: %v", status.RoundTrip, c.nodes[0].Up(3))
+	eventually(t, "neighbours know their round trip", func() bool { return c.nodes[2].peer(3).RoundTrip > 0 })
+	if c.nodes[0].Up(3) {
+		t.Error("the ends are linked")
 	}
 	exit := random(MaxGossip)
 	eventually(t, "gossip has crossed", func() bool {

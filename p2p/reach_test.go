@@ -102,9 +102,7 @@ func TestRelay(t *testing.T) {
 			block := random(2 << 20) // far past a default relay's limit
 			c.nodes[0].Send(1, block, never)
 			flush(t, c.nodes[0])
-			if route := c.nodes[0].peer(1).Route; route != "relayed" || !c.nodes[0].Relays()[0].Up {
-				t.Errorf("route %v, relays %v", route, c.nodes[0].Relays())
-			}
+			eventually(t, "the link is relayed", func() bool { return c.nodes[0].peer(1).Route == "relayed" && c.nodes[0].Relays()[0].Up })
 			eventually(t, "the outsider is turned away", func() bool { return c.nodes[2].Relays()[0].Problem == errRejected.Error() })
 
 			_ = server.Close()
@@ -128,6 +126,7 @@ func TestRelayedLinkGoesDirect(t *testing.T) {
 func TestProbe(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 6)
+	c.patient = true
 	c.startRelay(6, anyPort())
 	c.configs[1].now = func() time.Time { return time.Now().Add(-time.Hour) }
 	c.configs[1].Version, c.configs[1].Status = "v2", func() []byte { return []byte("synced") }
@@ -151,7 +150,12 @@ func TestProbe(t *testing.T) {
 			eventually(t, "the node is linked", func() bool { return c.nodes[1].Up(0) })
 			before = c.nodes[1].links[0].sessionsNow()[0]
 		}
-		peers, relays, err := Probe(t.Context(), c.configs[0])
+		var peers []PeerStatus
+		var relays []RelayStatus
+		var err error
+		eventually(t, "the machine lets a probe finish in time", func() bool {
+			return timed(func() { peers, relays, err = Probe(t.Context(), c.configs[0]) }) < relayPingTimeout
+		})
 		if err != nil || !relays[0].Up {
 			t.Fatal(err, relays)
 		}

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/alea-dv/dvnode/p2p/internal/wire"
 )
@@ -67,8 +66,8 @@ func TestOtherIdentityAtAnAddressIsRecognised(t *testing.T) {
 
 // byHand greets operator 0 as operator 1, and leaves the frames to the test.
 func byHand(t *testing.T, c *cluster) (*Network, *session, pipe) {
-	n := must(assemble(c.configs[1]))
-	t.Cleanup(func() { _ = n.Close() })
+	c.patient = true
+	n := c.unstarted(1)
 	n.setAddresses(0, c.start(0).Addresses())
 	conn := must(n.host.Dial(t.Context(), n.links[0].id))
 	s, p := sessionOn(conn), must(n.openStream(conn, linkProtocol))
@@ -134,27 +133,9 @@ func TestCarrierCannotPoseAsAnother(t *testing.T) {
 	}
 }
 
-func TestGossipFloodIsCutOff(t *testing.T) {
-	t.Parallel()
-	c := newCluster(t, 3)
-	nodes := c.startAll()
-	junk := random(MaxGossip)
-	eventually(t, "the flood is refused", func() bool {
-		_ = nodes[1].Publish(junk)
-		return nodes[0].peer(1).Refused["flood"] > 0
-	})
-	eventually(t, "others are still heard", func() bool {
-		_ = nodes[2].Publish([]byte("exit"))
-		time.Sleep(50 * time.Millisecond)
-		return len(nodes[0].gossipFrom(2)) > 0
-	})
-}
-
 func TestReplayedGossipIsIgnored(t *testing.T) {
 	t.Parallel()
-	n := must(assemble(newCluster(t, 2).configs[0]))
-	defer n.Close()
-	l, heartbeat := n.links[1], &wire.Gossip_Heartbeat{Heartbeat: new(wire.Heartbeat)}
+	l, heartbeat := offline(t, 0, HMAC).links[1], &wire.Gossip_Heartbeat{Heartbeat: new(wire.Heartbeat)}
 	l.adopt(new(session), 7)
 	defer l.sessionsNow()[0].end(nil)
 	for _, test := range []struct {

@@ -12,6 +12,7 @@ import (
 	"github.com/alea-dv/dvnode/p2p/internal/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
+	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
 	ma "github.com/multiformats/go-multiaddr"
 )
 
@@ -86,6 +87,7 @@ func NewRelayServer(config RelayConfig) (*RelayServer, error) {
 		return nil, err
 	}
 	policy.host = h
+	ping.NewPingService(h)
 	resources := relay.DefaultResources()
 	resources.Limit, resources.BufferSize, resources.MaxCircuits = nil, 32<<10, 16+4*len(config.Operators)
 	resources.MaxReservations, resources.MaxReservationsPerIP, resources.MaxReservationsPerASN = math.MaxInt, math.MaxInt, math.MaxInt

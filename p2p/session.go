@@ -43,7 +43,7 @@ type session struct {
 	sent      [lanes]uint64
 	clock     peerClock
 	reach     string // as last sent
-	bulkRead  uint64 // as last sent
+	bulkRead  uint64 // at the last tick
 	peerRead  uint64
 	owed      int // bytes received and not yet acknowledged
 	frameDue  bool
@@ -77,7 +77,11 @@ func (s *session) prompt() {
 
 // tick sends what is overdue, and judges the session by whether the peer still reads from it.
 func (s *session) tick(waiting bool) {
-	if s.owed > 0 || s.read[bulk].Load() != s.bulkRead {
+	// On a slow line the peer's reports queue behind its bulk, which flows only while it hears this node.
+	if read := s.read[bulk].Load(); read != s.bulkRead {
+		s.bulkRead, s.quietFor, s.owed = read, 0, max(s.owed, 1)
+	}
+	if s.owed > 0 {
 		s.owingFor++
 	}
 	if s.age++; s.age%keepAliveTicks == 0 {
@@ -118,6 +122,7 @@ func (s *session) serve(lane lane, p pipe) {
 	err := s.receive(&frameReader{
 		tagger: in, stream: bufio.NewReader(countingReader{p, &s.read[lane]}),
 		lane: lane, key: l.frameKey, verifier: &n.verifier,
+		spend: func(cost int) error { return l.spend(s.ctx, l.allowance.frames[lane], cost) },
 	})
 	l.count(err)
 	s.end(err)
@@ -157,14 +162,14 @@ func (s *session) next(lane lane) (frame, bool) {
 	if lane == bulk {
 		return f, true
 	}
-	s.bulkRead = s.read[bulk].Load()
 	f.ControlAck, f.BulkAck = l.delivered[control], l.delivered[bulk]
-	f.BytesRead = 1 + s.read[control].Load() + s.bulkRead // the 1 stands for the hello
+	f.BytesRead = 1 + s.read[control].Load() + s.read[bulk].Load() // the 1 stands for the hello
 	f.Closing = l.closing
 	if s.stampDue {
 		f.Clock = s.clock.stamp(now)
 	}
-	if reach := *l.net.reach.Load(); reach != s.reach {
+	// It is repeated, as a slower session may have overwritten it with an older one.
+	if reach := *l.net.reach.Load(); reach != s.reach || s.stampDue {
 		f.Reach, s.reach = []byte(reach), reach
 	}
 	s.frameDue, s.stampDue, s.owed, s.owingFor = false, false, 0, 0

@@ -106,7 +106,6 @@ func New(options Options) (*Host, error) {
 	h.BasicHost, err = basichost.NewHost(h.swarm, &basichost.HostOpts{
 		EventBus:                bus,
 		UserAgent:               "dvnode",
-		EnablePing:              true,
 		DisableSignedPeerRecord: true,
 		AddrsFactory:            func([]ma.Multiaddr) []ma.Multiaddr { return nil },
 	})

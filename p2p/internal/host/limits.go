@@ -7,7 +7,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	circuit "github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/proto"
 	"github.com/libp2p/go-libp2p/x/rate"
 	ma "github.com/multiformats/go-multiaddr"
 )
@@ -47,9 +49,11 @@ func newResourceManager(peers int) (network.ResourceManager, error) {
 		Transient: rcmgr.ResourceLimits{ConnsInbound: rcmgr.LimitVal(128 + 4*peers)},
 		PeerDefault: rcmgr.ResourceLimits{
 			ConnsInbound:   16,
-			StreamsInbound: rcmgr.LimitVal(32 + 4*peers), // two for each link that it carries, each way
+			StreamsInbound: rcmgr.LimitVal(32 + 4*peers), // four for each link that it carries
 			Memory:         rcmgr.LimitVal64(32+2*peers) << 20,
 		},
+		// A relay counts a circuit against both of its ends, so one caller must not be able to fill that count.
+		ProtocolPeer: map[protocol.ID]rcmgr.ResourceLimits{circuit.ProtoIDv2Hop: {StreamsInbound: rcmgr.LimitVal(8 + 2*peers)}},
 	}
 	// The defaults, 8 connections for an IP address and a new one every 5 s, would
 	// shut out operators that share a router.

@@ -166,7 +166,7 @@ type Frame struct {
 	BulkAck       uint64 `protobuf:"varint,4,opt,name=bulk_ack,json=bulkAck,proto3" json:"bulk_ack,omitempty"`
 	BytesRead     uint64 `protobuf:"varint,5,opt,name=bytes_read,json=bytesRead,proto3" json:"bytes_read,omitempty"` // in this session; while it grows, both directions work
 	Clock         *Clock `protobuf:"bytes,6,opt,name=clock,proto3" json:"clock,omitempty"`
-	Reach         []byte `protobuf:"bytes,7,opt,name=reach,proto3" json:"reach,omitempty"` // a bit for each operator that the sender can carry to; empty if unchanged
+	Reach         []byte `protobuf:"bytes,7,opt,name=reach,proto3" json:"reach,omitempty"` // a bit for each operator that the sender can carry to; may be left out if unchanged
 	Closing       bool   `protobuf:"varint,8,opt,name=closing,proto3" json:"closing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
