@@ -38,11 +38,12 @@ func BenchmarkThresholdSignature(b *testing.B) {
 		distinct  bool
 	}{
 		{"attestations", 4, []int{0, 1, 2}, false},
-		{"attestations/with-division", 4, []int{0, 1, 3}, false},
-		{"attestations/with-division", 7, []int{0, 1, 3, 4, 6}, false},
-		{"attestations/with-division", 13, []int{0, 1, 3, 4, 6, 7, 9, 10, 12}, false},
+		{"attestations/with-gaps", 4, []int{0, 1, 3}, false},
+		{"attestations/with-gaps", 7, []int{0, 1, 3, 4, 6}, false},
+		{"attestations/with-gaps", 13, []int{0, 1, 3, 4, 6, 7, 9, 10, 12}, false},
 		{"distinct-messages", 4, []int{0, 1, 2}, true},
-		{"distinct-messages/with-division", 4, []int{0, 1, 3}, true},
+		{"distinct-messages/with-gaps", 4, []int{0, 1, 3}, true},
+		{"distinct-messages/with-gaps", 7, []int{0, 1, 3, 4, 6}, true},
 	} {
 		b.Run(fmt.Sprintf("n=%d/%s", c.operators, c.name), func(b *testing.B) {
 			cluster := clusters[c.operators]
@@ -61,7 +62,7 @@ func BenchmarkThresholdSignature(b *testing.B) {
 					partials[i] = Partial{i, root, map[int]*Share{}}
 					digest := tbls.Hash(root[:])
 					for _, operator := range c.signers[1:] {
-						partials[i].Shares[operator] = new(cluster.secrets[operator][i].SignShare(digest))
+						partials[i].Shares[operator] = new(cluster.secrets[operator][i].SignScaledShare(digest, c.operators))
 					}
 				}
 				threshold += cpuTime(func() {

@@ -15,7 +15,8 @@ type digestCache struct {
 	newer, older map[phase0.Root]func() *tbls.Digest
 }
 
-const digestGeneration = 2048
+// digestGeneration is above one slot's part of the registrations of 100,000 validators.
+const digestGeneration = 4096
 
 func (c *digestCache) get(root phase0.Root) *tbls.Digest { return c.lookup(root)() }
 

@@ -44,7 +44,7 @@ func withObject(kind domainType, object interface {
 	return m
 }
 
-func TestRemoteSignsEveryKindAsLocalKeysDo(t *testing.T) {
+func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 	vote := &electra.Attestation{AggregationBits: []byte{3}, Data: attestation(3, 1).Object.(*phase0.AttestationData), CommitteeBits: make([]byte, 8)}
 	gloasAggregate := withObject(domainAggregate, &gloas.AggregateAndProof{
 		Aggregate: &gloas.Attestation{AggregationBits: vote.AggregationBits, Data: vote.Data, CommitteeBits: vote.CommitteeBits},
@@ -66,9 +66,12 @@ func TestRemoteSignsEveryKindAsLocalKeysDo(t *testing.T) {
 	}
 	c := newCluster(4, 1)
 	server, config := serve(t, c.secrets[0])
-	s, want := remoteSigner(t, c, config), bound(t, c.config(t, 0)).Sign(t.Context(), requests)
+	s := remoteSigner(t, c, config)
+	second, fourth := bound(t, c.config(t, 1)).Sign(t.Context(), requests), bound(t, c.config(t, 3)).Sign(t.Context(), requests)
 	for i, got := range s.Sign(t.Context(), requests) {
-		if got.Err != nil || got != want[i] {
+		root := requests[i].Message.SigningRoot()
+		combined := s.Combine([]Partial{{0, root, map[int]*Share{0: &got.Share, 1: &second[i].Share, 3: &fourth[i].Share}}})[0]
+		if got.Err != nil || combined.Signature != phase0.BLSSignature(c.whole[0].Sign(root[:])) {
 			t.Errorf("request %d: %v", i, got.Err)
 		}
 	}

@@ -147,10 +147,18 @@ func (s *Signer) Sign(ctx context.Context, requests []Request) []Result {
 	parallel.Each(len(approved), func(k int) {
 		request, result := requests[approved[k]], &results[approved[k]]
 		if result.Err = ctx.Err(); result.Err == nil {
-			result.Share = s.config.Secrets[request.Validator].SignShare(s.digests.get(request.Message.SigningRoot()))
+			result.Share = s.signLocally(request)
 		}
 	})
 	return results
+}
+
+func (s *Signer) signLocally(request Request) Share {
+	secret, digest := s.config.Secrets[request.Validator], s.digests.get(request.Message.SigningRoot())
+	if request.Message.domainType() == domainExit { // whose shares are verified singly, stored and passed on
+		return secret.SignShare(digest)
+	}
+	return secret.SignScaledShare(digest, len(s.config.Validators[request.Validator].Shares))
 }
 
 // signRemotely fills in the results at the approved positions, with shares that it has verified.

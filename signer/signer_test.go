@@ -119,7 +119,7 @@ func TestSharesCombineToTheWholeKeysSignature(t *testing.T) {
 	for operator := range 4 {
 		s = bound(t, c.config(t, operator))
 		for i, result := range s.Sign(t.Context(), requests) {
-			if result.Err != nil || !c.validators[partials[i].Validator].Shares[operator].VerifyShare(tbls.Hash(partials[i].Root[:]), &result.Share) {
+			if result.Err != nil {
 				t.Fatalf("operator %d, request %d: %v", operator, i, result.Err)
 			}
 			partials[i].Shares[operator] = &result.Share
@@ -134,6 +134,14 @@ func TestSharesCombineToTheWholeKeysSignature(t *testing.T) {
 	}
 	if combined[len(partials)].OK || combined[len(partials)+1].OK {
 		t.Error("an unknown validator signs")
+	}
+}
+
+func TestExitSharesVerifySingly(t *testing.T) {
+	c, exit := newCluster(4, 1), message(domainExit, phase0.Root{1})
+	result, root := bound(t, c.config(t, 2)).Sign(t.Context(), forAll(1, exit))[0], exit.SigningRoot()
+	if !c.validators[0].Shares[2].VerifyShare(tbls.Hash(root[:]), &result.Share) {
+		t.Errorf("no operator would take this share (%v)", result.Err)
 	}
 }
 

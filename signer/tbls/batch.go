@@ -23,7 +23,7 @@ func VerifyShares(shares []Signed) []bool {
 		var claims []claim
 		var positions []int
 		for i := from; i < to; i++ {
-			if c, ok := newClaim(shares[i].Key, shares[i].Digest, shares[i].Share.point()); ok {
+			if c, ok := newClaim(shares[i].Key.point(), shares[i].Digest, shares[i].Share.point()); ok {
 				claims, positions, valid[i] = append(claims, c), append(positions, i), true
 			}
 		}
@@ -62,8 +62,8 @@ func allMatch(secrets []SecretKey, keys []PublicKey) bool {
 		rand.Read(weight[:weightBits/8])
 		weight[0] |= 1
 		weights[i] = new(blst.Scalar).FromLEndian(weight[:])
-		term, _ := secrets[i].scalar.Mul(weights[i])
-		sum.AddAssign(term)
+		weighted, _ := secrets[i].scalar.Mul(weights[i])
+		sum.AddAssign(weighted)
 	}
 	return blst.P1AffinesMult(points, weights, weightBits).ToAffine().Equals(new(blst.P1Affine).From(sum))
 }

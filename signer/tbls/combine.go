@@ -15,13 +15,15 @@ const (
 	// patience is how many false shares of one operator a batch looks for. Finding each costs pairings,
 	// which an operator that sends nothing else must not be able to demand for every key.
 	patience = 8
+	// maxKeys is how many decompressed keys a Combiner keeps, at under 200 bytes each.
+	maxKeys = 1 << 17
 )
 
 // Partial is a signature in the making. Its keys must be [PublicKey.Valid].
 type Partial struct {
 	Digest    *Digest        // partials on one message verify much faster if they share this pointer
 	Key       PublicKey      // the whole key
-	KeyShares []PublicKey    // the public key of each operator's share; read only if a share is wrong
+	KeyShares []PublicKey    // the public key of every operator's share; they are decoded only if a share is wrong
 	Shares    map[int]*Share // by operator
 }
 
@@ -34,10 +36,11 @@ type Combined struct {
 	Bad []int
 }
 
-// Combiner turns shares into signatures.
+// Combiner turns shares into signatures. Keep it, because it is faster for keys that it has seen.
 type Combiner struct {
 	threshold int
 	lagrange  lagrangeCache
+	keys      memo[PublicKey, *blst.P1Affine] // decompressed
 }
 
 // NewCombiner returns a Combiner for keys that were split with threshold, which must be positive.
@@ -59,19 +62,35 @@ func (c *Combiner) Combine(partials []Partial) []Combined {
 // attempt is a Partial with the shares that have not been rejected so far.
 type attempt struct {
 	*Partial
-	points map[int]*blst.P2Affine
-	result *Combined
+	points    map[int]*blst.P2Affine
+	scaledFor map[int]int // by operator, as in a term
+	result    *Combined
 }
 
 func newAttempt(partial *Partial, result *Combined) *attempt {
-	a := &attempt{partial, make(map[int]*blst.P2Affine, len(partial.Shares)), result}
+	a := &attempt{partial, make(map[int]*blst.P2Affine, len(partial.Shares)), map[int]int{}, result}
 	for operator, share := range partial.Shares {
+		if share != nil && share[0]&scaledFlag != 0 {
+			share, a.scaledFor[operator] = new(*share), len(partial.KeyShares)
+			share[0] &^= scaledFlag
+		}
 		a.points[operator] = share.point()
 		if operator < 0 || operator >= min(len(partial.KeyShares), MaxOperators) || a.points[operator] == nil {
 			a.reject(operator)
 		}
 	}
 	return a
+}
+
+// claimOf returns what an operator's share must prove by itself. A scaled share is multiplied out only
+// after its subgroup is checked, since that could clear a stray component which its weight leaves in.
+func (a *attempt) claimOf(operator int) (claim, bool) {
+	c, ok := newClaim(a.KeyShares[operator].point(), a.Digest, a.points[operator])
+	if n := a.scaledFor[operator]; ok && n > 0 {
+		factor := scale(n)
+		c.signature = new(blst.P2).MultNAccumulate(c.signature, toScalar(factor), min(factor.BitLen(), scalarBits)).ToAffine()
+	}
+	return c, ok
 }
 
 func (a *attempt) reject(operator int) {
@@ -107,12 +126,17 @@ func (c *Combiner) combineBatch(batch []*attempt) {
 // interpolateAll forms a claim for each attempt that has enough shares. The malformed ones are those
 // whose result cannot be a signature at all.
 func (c *Combiner) interpolateAll(batch []*attempt) (formed []*attempt, claims []claim, malformed []*attempt) {
-	for _, a := range batch {
-		if len(a.points) < c.threshold {
-			continue
-		}
-		signature := interpolateFirst[blst.P2](&c.lagrange, a.points, c.threshold)
-		if made, ok := newClaim(a.Key, a.Digest, signature); ok {
+	batch = slices.DeleteFunc(slices.Clone(batch), func(a *attempt) bool { return len(a.points) < c.threshold })
+	if len(batch) == 0 {
+		return nil, nil, nil
+	}
+	sums := make(blst.P2s, len(batch))
+	for i, a := range batch {
+		sums[i] = *interpolateFirst[blst.P2](&c.lagrange, a.points, a.scaledFor, c.threshold)
+	}
+	signatures := sums.ToAffine() // with one inversion for all
+	for i, a := range batch {
+		if made, ok := newClaim(c.keys.get(a.Key, maxKeys, a.Key.point), a.Digest, &signatures[i]); ok {
 			formed, claims = append(formed, a), append(claims, made)
 		} else {
 			malformed = append(malformed, a)
@@ -121,14 +145,13 @@ func (c *Combiner) interpolateAll(batch []*attempt) (formed []*attempt, claims [
 	return formed, claims, malformed
 }
 
-// interpolateFirst interpolates the points of the threshold lowest operators. Neighbours need no division.
-func interpolateFirst[P, A any, PP projective[P, A]](cache *lagrangeCache, points map[int]*A, threshold int) *A {
-	operators := slices.Sorted(maps.Keys(points))[:threshold]
-	chosen := make([]*A, threshold)
-	for i, operator := range operators {
-		chosen[i] = points[operator]
+// interpolateFirst interpolates the points of the threshold lowest operators.
+func interpolateFirst[P, A any, PP projective[P]](cache *lagrangeCache, points map[int]*A, scaledFor map[int]int, threshold int) *P {
+	terms, chosen := make([]term, threshold), make([]*A, threshold)
+	for i, operator := range slices.Sorted(maps.Keys(points))[:threshold] {
+		terms[i], chosen[i] = term{operator, scaledFor[operator]}, points[operator]
 	}
-	return interpolate[P, A, PP](cache.weights(operators), chosen)
+	return interpolate[P, A, PP](cache.weights(terms), chosen)
 }
 
 // rejectFalseShares verifies each operator's shares as a batch of their own, so that those of correct
@@ -137,8 +160,8 @@ func rejectFalseShares(batch []*attempt) {
 	claims := make(map[int][]claim)
 	owners := make(map[int][]*attempt)
 	for _, a := range batch {
-		for operator, point := range a.points {
-			if made, ok := newClaim(a.KeyShares[operator], a.Digest, point); ok {
+		for operator := range a.points {
+			if made, ok := a.claimOf(operator); ok {
 				claims[operator], owners[operator] = append(claims[operator], made), append(owners[operator], a)
 			} else {
 				a.reject(operator)

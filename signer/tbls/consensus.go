@@ -136,7 +136,7 @@ func (k *ConsensusKey) combine(digest *blst.P1Affine, points map[int]*blst.P1Aff
 	if len(points) < k.public.Threshold {
 		return nil
 	}
-	signature := interpolateFirst[blst.P1](&k.lagrange, points, k.public.Threshold)
+	signature := interpolateFirst[blst.P1](&k.lagrange, points, nil, k.public.Threshold).ToAffine()
 	if !k.verify(k.key, digest, signature) {
 		return nil
 	}

@@ -20,7 +20,8 @@
 // [SecretKey], [PublicKey] and [Signature] are Ethereum's: public keys in G1, signatures in G2, and the
 // proof-of-possession ciphersuite. [Split] shares a key and [Recover] puts it together again. To sign,
 // each operator hashes the message once with [Hash] and calls [SecretKey.SignShare] for each of its
-// keys. A [Combiner] turns the shares into verified signatures, many at a time.
+// keys, or [SecretKey.SignScaledShare] for shares that combine faster. A [Combiner] turns the shares
+// into verified signatures, many at a time.
 //
 // # Bad shares
 //

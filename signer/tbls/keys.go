@@ -71,6 +71,16 @@ func (k SecretKey) SignShare(digest *Digest) Share {
 	return Share(point.MultAssign(k.scalar).Serialize())
 }
 
+// SignScaledShare is [SecretKey.SignShare] for a key that is split among n operators, divided by (n-1)!.
+// That is next to free here, and spares a [Combiner] a division that costs as much as making a share.
+// A Combiner takes both kinds in any mixture, but nothing else can verify a scaled share.
+func (k SecretKey) SignScaledShare(digest *Digest, n int) Share {
+	scaled, _ := k.scalar.Mul(toScalar(scale(n)).Inverse())
+	share := SecretKey{scalar: scaled}.SignShare(digest)
+	share[0] |= scaledFlag
+	return share
+}
+
 // Digest is a message hashed to the curve, which any number of keys can then sign.
 type Digest struct{ point blst.P2Affine }
 
@@ -101,7 +111,7 @@ func (k PublicKey) Verify(message []byte, signature Signature) bool {
 
 // VerifyShare reports whether share was made with the secret of k, which must be [PublicKey.Valid].
 func (k PublicKey) VerifyShare(digest *Digest, share *Share) bool {
-	c, ok := newClaim(k, digest, share.point())
+	c, ok := newClaim(k.point(), digest, share.point())
 	return ok && allHold([]claim{c})
 }
 
@@ -140,9 +150,12 @@ const ShareSize = 192
 // spares each receiver a square root.
 type Share [ShareSize]byte
 
-// point returns nil unless s is a finite point on the curve.
+// scaledFlag, in a share's first byte, is the bit for the sign, which an uncompressed point does not use.
+const scaledFlag = 0x20
+
+// point returns nil unless s is a finite point on the curve, and not scaled.
 func (s *Share) point() *blst.P2Affine {
-	const formatFlags = 0xe0 // compressed, infinity, sign
+	const formatFlags = 0xc0 | scaledFlag // and compressed, infinity
 	if s == nil || s[0]&formatFlags != 0 {
 		return nil
 	}

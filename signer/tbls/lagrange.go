@@ -1,44 +1,60 @@
 package tbls
 
 import (
+	"encoding/binary"
 	"math/big"
-	"sync"
 
 	blst "github.com/supranational/blst/bindings/go"
 )
 
-// lagrange holds the weights that interpolate one set of operators' shares at zero. Operators sit at
-// small integers, so the weights are small fractions. Over their common denominator they cost a few
-// point additions and at most one full multiplication, where field elements would cost one each.
+const scalarBits = 255
+
+// term is one share in an interpolation.
+type term struct {
+	operator  int
+	scaledFor int // the number of operators, or 0 if the share is not scaled
+}
+
+// scale returns (n-1)!, by which a share that is scaled for n operators has been divided. Each weight's
+// denominator is a product of one operator's distances to others, and so divides it.
+func scale(n int) *big.Int { return new(big.Int).MulRange(1, int64(n-1)) }
+
+// lagrange holds the weights that interpolate one set of shares at zero. Operators sit at small integers,
+// so the weights are small integers times one common factor. They cost a few point additions and one
+// multiplication, which is short unless that factor is a fraction.
 type lagrange struct {
 	magnitudes []*big.Int
 	negative   []bool
 	bits       int          // of the largest magnitude
-	inverse    *blst.Scalar // of the common denominator; nil if that is 1
+	factor     *blst.Scalar // nil if it is 1
+	factorBits int
 }
 
-func newLagrange(operators []int) *lagrange {
-	fractions := make([]*big.Rat, len(operators))
-	denominator := big.NewInt(1)
-	for i, own := range operators {
-		fractions[i] = big.NewRat(1, 1)
-		for _, other := range operators {
+func newLagrange(terms []term) *lagrange {
+	fractions := make([]*big.Rat, len(terms))
+	numerator, denominator := new(big.Int), big.NewInt(1) // of the common factor
+	for i, own := range terms {
+		fractions[i] = new(big.Rat).SetInt(scale(own.scaledFor))
+		for _, other := range terms {
 			if other != own {
-				fractions[i].Mul(fractions[i], big.NewRat(int64(other+1), int64(other-own)))
+				fractions[i].Mul(fractions[i], big.NewRat(int64(other.operator+1), int64(other.operator-own.operator)))
 			}
 		}
+		numerator.GCD(nil, nil, numerator, fractions[i].Num())
 		shared := new(big.Int).GCD(nil, nil, denominator, fractions[i].Denom())
 		denominator.Mul(denominator, shared.Quo(fractions[i].Denom(), shared))
 	}
-	l := new(lagrange)
+	l, factor := &lagrange{factorBits: scalarBits}, new(big.Rat).SetFrac(numerator, denominator)
 	for _, fraction := range fractions {
-		numerator := fraction.Mul(fraction, new(big.Rat).SetInt(denominator)).Num()
-		l.negative = append(l.negative, numerator.Sign() < 0)
-		l.magnitudes = append(l.magnitudes, new(big.Int).Abs(numerator))
-		l.bits = max(l.bits, numerator.BitLen())
+		whole := fraction.Quo(fraction, factor).Num()
+		l.negative = append(l.negative, whole.Sign() < 0)
+		l.magnitudes = append(l.magnitudes, new(big.Int).Abs(whole))
+		l.bits = max(l.bits, whole.BitLen())
 	}
-	if denominator.BitLen() > 1 {
-		l.inverse = toScalar(denominator).Inverse()
+	if !factor.IsInt() {
+		l.factor, _ = toScalar(numerator).Mul(toScalar(denominator).Inverse())
+	} else if numerator.BitLen() > 1 {
+		l.factor, l.factorBits = toScalar(numerator), min(numerator.BitLen(), scalarBits)
 	}
 	return l
 }
@@ -49,8 +65,8 @@ func (l *lagrange) scalar(i int) *blst.Scalar {
 	if l.negative[i] {
 		weight, _ = new(blst.Scalar).Sub(weight)
 	}
-	if l.inverse != nil {
-		weight.MulAssign(l.inverse)
+	if l.factor != nil {
+		weight.MulAssign(l.factor)
 	}
 	return weight
 }
@@ -63,18 +79,17 @@ func toScalar(x *big.Int) *blst.Scalar {
 // position returns where the polynomial is evaluated for an operator.
 func position(operator int) *blst.Scalar { return toScalar(big.NewInt(int64(operator + 1))) }
 
-// projective is *blst.P1 or *blst.P2, whose affine form is A.
-type projective[P, A any] interface {
+// projective is *blst.P1 or *blst.P2.
+type projective[P any] interface {
 	*P
 	AddAssign(point any) *P
 	SubAssign(point any) *P
 	MultAssign(scalar any, bits ...int) *P
-	ToAffine() *A
 }
 
 // interpolate returns the weighted sum of points. Everything in it is
 // public, so it need not run in constant time.
-func interpolate[P, A any, PP projective[P, A]](l *lagrange, points []*A) *A {
+func interpolate[P, A any, PP projective[P]](l *lagrange, points []*A) *P {
 	sum := PP(new(P))
 	for bit := l.bits - 1; bit >= 0; bit-- {
 		sum.AddAssign((*P)(sum))
@@ -88,33 +103,20 @@ func interpolate[P, A any, PP projective[P, A]](l *lagrange, points []*A) *A {
 			}
 		}
 	}
-	if l.inverse != nil {
-		sum.MultAssign(l.inverse)
+	if l.factor != nil {
+		sum.MultAssign(l.factor, l.factorBits)
 	}
-	return sum.ToAffine()
+	return sum
 }
 
 // lagrangeCache remembers the weights of the sets of operators seen so far.
-type lagrangeCache struct {
-	mu    sync.Mutex
-	known map[string]*lagrange
-}
+type lagrangeCache struct{ memo[string, *lagrange] }
 
-func (c *lagrangeCache) weights(operators []int) *lagrange {
+func (c *lagrangeCache) weights(terms []term) *lagrange {
 	const capacity = 1024 // every quorum of up to 13 operators
-	key := make([]byte, len(operators))
-	for i, operator := range operators {
-		key[i] = byte(operator)
+	key := make([]byte, 0, 2*len(terms))
+	for _, t := range terms {
+		key = binary.AppendUvarint(append(key, byte(t.operator)), uint64(t.scaledFor))
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	l := c.known[string(key)]
-	if l == nil {
-		if c.known == nil || len(c.known) == capacity {
-			c.known = make(map[string]*lagrange)
-		}
-		l = newLagrange(operators)
-		c.known[string(key)] = l
-	}
-	return l
+	return c.get(string(key), capacity, func() *lagrange { return newLagrange(terms) })
 }

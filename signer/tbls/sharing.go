@@ -50,11 +50,15 @@ func Recover(shares map[int]SecretKey) (SecretKey, error) {
 	if len(operators) == 0 || operators[0] < 0 || operators[len(operators)-1] >= MaxOperators {
 		return SecretKey{}, fmt.Errorf("recovering a key takes shares of operators numbered 0 to %d", MaxOperators-1)
 	}
-	weights := newLagrange(operators)
+	terms := make([]term, len(operators))
+	for i, operator := range operators {
+		terms[i].operator = operator
+	}
+	weights := newLagrange(terms)
 	sum := new(blst.Scalar)
 	for i, operator := range operators {
-		term, _ := shares[operator].scalar.Mul(weights.scalar(i))
-		sum.AddAssign(term)
+		weighted, _ := shares[operator].scalar.Mul(weights.scalar(i))
+		sum.AddAssign(weighted)
 	}
 	if !sum.Valid() {
 		return SecretKey{}, errors.New("the shares do not belong to one key")

@@ -42,6 +42,15 @@ func (k sharedKey) partial(digest *Digest, operators ...int) Partial {
 	return p
 }
 
+// scaled is partial with scaled shares.
+func (k sharedKey) scaled(digest *Digest, operators ...int) Partial {
+	p := k.partial(digest)
+	for _, operator := range operators {
+		p.Shares[operator] = new(k.shares[operator].SignScaledShare(digest, len(k.shares)))
+	}
+	return p
+}
+
 func shifted(s *Share, by *blst.P2) *Share { return (*Share)(by.Add(s.point()).Serialize()) }
 
 // smallOrderPoint returns a point of order 13 on G2's curve: the hardest kind to notice by chance.
@@ -102,9 +111,83 @@ func TestExactlyTheQuorumsRecoverAndSign(t *testing.T) {
 func TestWeightsBeyondTheField(t *testing.T) {
 	k, message := share(t, MaxOperators), []byte("message")
 	operators := rand.New(rand.NewPCG(1, 2)).Perm(MaxOperators)[:Quorum(MaxOperators)]
-	got := NewCombiner(len(operators)).Combine([]Partial{k.partial(Hash(message), operators...)})[0]
-	if got.Signature != k.secret.Sign(message) {
-		t.Fatal("wrong signature")
+	digest := Hash(message)
+	for _, got := range NewCombiner(len(operators)).Combine([]Partial{k.partial(digest, operators...), k.scaled(digest, operators...)}) {
+		if got.Signature != k.secret.Sign(message) {
+			t.Error("wrong signature")
+		}
+	}
+}
+
+func TestScaledSharesCombineInAnyMixture(t *testing.T) {
+	message := []byte("message")
+	digest, combiner := Hash(message), NewCombiner(4) // one for both sizes, whose weights it must keep apart
+	for _, n := range []int{5, 6} {
+		k := share(t, n)
+		kinds := []Partial{k.partial(digest, 0, 1, 3, 4), k.scaled(digest, 0, 1, 3, 4)}
+		var partials []Partial
+		for mixture := range 16 {
+			partials = append(partials, k.partial(digest))
+			for i, operator := range []int{0, 1, 3, 4} {
+				partials[mixture].Shares[operator] = kinds[mixture>>i&1].Shares[operator]
+			}
+		}
+		want := k.secret.Sign(message)
+		for mixture, got := range combiner.Combine(partials) {
+			if got.Signature != want || got.Bad != nil {
+				t.Errorf("mixture %04b of %d operators: %+v", mixture, n, got)
+			}
+		}
+		if k.public[0].VerifyShare(digest, kinds[1].Shares[0]) {
+			t.Error("a scaled share passes for a plain one")
+		}
+	}
+}
+
+func TestNoQuorumOfScaledSharesNeedsADivision(t *testing.T) {
+	for _, n := range []int{4, 7, 10} {
+		for set := range uint(1 << n) {
+			var terms []term
+			for operator := range n {
+				if set>>operator&1 == 1 {
+					terms = append(terms, term{operator, n})
+				}
+			}
+			if len(terms) == Quorum(n) && newLagrange(terms).factor != nil && newLagrange(terms).factorBits > 32 {
+				t.Errorf("operators %b of %d need a long multiplication", set, n)
+			}
+		}
+	}
+}
+
+func TestWrongScaledShareIsNamed(t *testing.T) {
+	const n = 14 // whose scale, 13!, clears a stray component of order 13
+	k, digest := share(t, n), Hash(nil)
+	flagged := func(s *Share) *Share { s[0] ^= scaledFlag; return s }
+	for name, wrong := range map[string]*Share{
+		"plain but flagged":    flagged(k.partial(digest, 0).Shares[0]),
+		"scaled but unflagged": flagged(k.scaled(digest, 0).Shares[0]),
+		"for another size":     new(k.shares[0].SignScaledShare(digest, n-1)),
+		"outside the subgroup": flagged(shifted(flagged(k.scaled(digest, 0).Shares[0]), smallOrderPoint(t))),
+	} {
+		p := k.scaled(digest, 1, 2, 3, 4, 5, 6, 7, 8, 9, 13)
+		p.Shares[0] = wrong
+		if _, ok := newAttempt(&p, new(Combined)).claimOf(0); ok == (name == "outside the subgroup") {
+			t.Errorf("%s: taken for a point of G2: %v", name, ok)
+		}
+		got := NewCombiner(Quorum(n)).Combine([]Partial{p})[0]
+		if harmless := name == "outside the subgroup" && got.Bad == nil; got.Signature != k.secret.Sign(nil) || !harmless && !slices.Equal(got.Bad, []int{0}) {
+			t.Errorf("%s: %+v", name, got)
+		}
+	}
+}
+
+func TestMemoIsBounded(t *testing.T) {
+	var m memo[int, int]
+	for i := range 10 {
+		if m.get(i, 3, func() int { return -i }) != -i || m.get(i, 3, nil) != -i || len(m.known) > 3 {
+			t.Fatalf("after %d it holds %v", i, m.known)
+		}
 	}
 }
 

@@ -2,6 +2,8 @@ package tbls
 
 import (
 	"crypto/rand"
+	"maps"
+	"slices"
 
 	blst "github.com/supranational/blst/bindings/go"
 )
@@ -18,8 +20,8 @@ type claim struct {
 
 // newClaim checks the subgroup of each signature by itself. Checking a batch's sum would not do: G2's
 // cofactor has the factor 13, so a random weight would hide a stray component one time in 13.
-func newClaim(key PublicKey, digest *Digest, signature *blst.P2Affine) (claim, bool) {
-	c := claim{key.point(), digest, finite(signature)}
+func newClaim(key *blst.P1Affine, digest *Digest, signature *blst.P2Affine) (claim, bool) {
+	c := claim{key, digest, finite(signature)}
 	return c, c.key != nil && c.signature != nil && c.signature.InG2()
 }
 
@@ -51,14 +53,16 @@ func allHold(claims []claim) bool {
 		t := byDigest[c.digest]
 		byDigest[c.digest] = terms{append(t.keys, c.key), append(t.weights, weight...)}
 	}
-	for digest, t := range byDigest {
-		var sum *blst.P1
-		if len(t.keys) == 1 { // blst would start goroutines even for this
-			sum = new(blst.P1).MultNAccumulate(t.keys[0], t.weights)
+	digests, sums := slices.Collect(maps.Keys(byDigest)), make(blst.P1s, len(byDigest))
+	for i, digest := range digests {
+		if t := byDigest[digest]; len(t.keys) == 1 { // blst would start goroutines even for this
+			sums[i].MultNAccumulate(t.keys[0], t.weights)
 		} else {
-			sum = blst.P1AffinesMult(t.keys, t.weights, weightBits)
+			sums[i] = *blst.P1AffinesMult(t.keys, t.weights, weightBits)
 		}
-		product.multiply(sum.ToAffine(), &digest.point)
+	}
+	for i, sum := range sums.ToAffine() {
+		product.multiply(&sum, &digests[i].point)
 	}
 	product.multiply(negatedG1(), blst.P2AffinesMult(signatures, weights, weightBits).ToAffine())
 	return product.isOne()
