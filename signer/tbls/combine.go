@@ -14,7 +14,7 @@ const (
 	minBatch, maxBatch = 32, 512
 	// patience is how many false shares of one operator a batch looks for. Finding each costs pairings,
 	// which an operator that sends nothing else must not be able to demand for every key.
-	patience = 8
+	patience = 2
 	// maxKeys is how many decompressed keys a Combiner keeps, at under 200 bytes each.
 	maxKeys = 1 << 17
 )
@@ -31,7 +31,7 @@ type Partial struct {
 type Combined struct {
 	Signature Signature // verified, if OK
 	OK        bool      // false while fewer shares than the threshold are good
-	// Bad lists the operators whose share was rejected, in order. An operator with eight wrong shares
+	// Bad lists the operators whose share was rejected, in order. An operator with two wrong shares
 	// in one call may have its other shares in that call rejected unseen.
 	Bad []int
 }
@@ -104,23 +104,31 @@ func (a *attempt) succeed(c claim) {
 }
 
 func (c *Combiner) combineBatch(batch []*attempt) {
-	formed, claims, failed := c.interpolateAll(batch)
-	if allHold(claims) {
-		for i, a := range formed {
-			a.succeed(claims[i])
-		}
-	} else {
-		failed = append(failed, formed...)
+	failed := c.finishTogether(batch)
+	if len(failed) > patience && rejectForgers(failed[:patience], failed[patience:]) {
+		failed = c.finishTogether(failed)
 	}
 	rejectFalseShares(failed)
 	// Good shares give a good signature unless the key shares do not belong to the key.
-	formed, claims, _ = c.interpolateAll(failed)
+	formed, claims, _ := c.interpolateAll(failed)
 	wrong := findFalse(claims, len(claims))
 	for i, a := range formed {
 		if !slices.Contains(wrong, i) {
 			a.succeed(claims[i])
 		}
 	}
+}
+
+// finishTogether returns the attempts that have enough shares, but may have a wrong one among them.
+func (c *Combiner) finishTogether(batch []*attempt) (failed []*attempt) {
+	formed, claims, failed := c.interpolateAll(batch)
+	if !allHold(claims) {
+		return append(failed, formed...)
+	}
+	for i, a := range formed {
+		a.succeed(claims[i])
+	}
+	return failed
 }
 
 // interpolateAll forms a claim for each attempt that has enough shares. The malformed ones are those
@@ -152,6 +160,24 @@ func interpolateFirst[P, A any, PP projective[P]](cache *lagrangeCache, points m
 		terms[i], chosen[i] = term{operator, scaledFor[operator]}, points[operator]
 	}
 	return interpolate[P, A, PP](cache.weights(terms), chosen)
+}
+
+// rejectForgers reports whether any operator is wrong throughout sample, and rejects its shares in rest
+// too. One that forges everything is thus found without a look at the others' shares in rest.
+func rejectForgers(sample, rest []*attempt) (found bool) {
+	rejectFalseShares(sample)
+	for _, operator := range sample[0].result.Bad {
+		if slices.ContainsFunc(sample, func(a *attempt) bool { return !slices.Contains(a.result.Bad, operator) }) {
+			continue
+		}
+		for _, a := range rest {
+			if a.points[operator] != nil {
+				a.reject(operator)
+				found = true
+			}
+		}
+	}
+	return found
 }
 
 // rejectFalseShares verifies each operator's shares as a batch of their own, so that those of correct

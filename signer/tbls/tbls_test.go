@@ -218,16 +218,16 @@ func TestCraftedSharesAreNamedAndLeftOut(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			spare, scarce := k.partial(digest, 0, 1, 2, 3), k.partial(digest, 0, 1, 2)
 			spare.Shares[c.operator], scarce.Shares[c.operator] = c.share, c.share
-			got := NewCombiner(3).Combine([]Partial{spare, scarce, k.partial(digest, 0, 1, 3)})
+			got := NewCombiner(3).Combine([]Partial{spare, k.partial(digest, 0, 1, 3), scarce})
 			want := k.secret.Sign(message)
 			if got[0].Signature != want || !slices.Equal(got[0].Bad, []int{c.operator}) {
 				t.Errorf("with a share to spare: %+v", got[0])
 			}
-			if got[1].OK || !slices.Equal(got[1].Bad, []int{c.operator}) {
-				t.Errorf("with none to spare: %+v", got[1])
+			if got[1].Signature != want || got[1].Bad != nil {
+				t.Errorf("its neighbour in the batch: %+v", got[1])
 			}
-			if got[2].Signature != want || got[2].Bad != nil {
-				t.Errorf("its neighbour in the batch: %+v", got[2])
+			if got[2].OK || !slices.Equal(got[2].Bad, []int{c.operator}) {
+				t.Errorf("with none to spare: %+v", got[2])
 			}
 			if k.public[c.operator].VerifyShare(digest, c.share) {
 				t.Error("it verifies alone")
@@ -268,7 +268,7 @@ func TestLongBatchWithFaults(t *testing.T) {
 		keys = append(keys, share(t, 7))
 		p := keys[i].partial(digests[i%3], 0, 1, 2, 3, 4, 5, 6)
 		p.Shares[0] = p.Shares[6] // always wrong
-		if i%33 == 1 {
+		if i == 40 {
 			p.Shares[3] = p.Shares[6]
 		}
 		p.Shares[7], p.Shares[-1] = p.Shares[1], p.Shares[1] // no such operators
@@ -276,11 +276,30 @@ func TestLongBatchWithFaults(t *testing.T) {
 	}
 	for i, got := range NewCombiner(5).Combine(partials) {
 		bad := []int{-1, 0, 7}
-		if i%33 == 1 {
+		if i == 40 {
 			bad = []int{-1, 0, 3, 7}
 		}
 		if got.Signature != keys[i].secret.Sign([]byte{byte(i % 3)}) || !slices.Equal(got.Bad, bad) {
 			t.Errorf("partial %d: OK %v, bad %v", i, got.OK, got.Bad)
+		}
+	}
+}
+
+func TestOnlyASecondWrongShareCostsAnOperatorItsOthers(t *testing.T) {
+	k, digest := share(t, 4), Hash(nil)
+	for wrong, rejected := range map[string]string{"x....": "x....", ".x...": ".x...", "xx...": "xxxxx", "..xx.": "..xxx"} {
+		var partials []Partial
+		for _, mark := range wrong {
+			p := k.scaled(digest, 0, 1, 2, 3)
+			if mark == 'x' {
+				p.Shares[1] = p.Shares[0]
+			}
+			partials = append(partials, p)
+		}
+		for i, got := range NewCombiner(3).Combine(partials) {
+			if !got.OK || !slices.Equal(got.Bad, map[byte][]int{'x': {1}}[rejected[i]]) {
+				t.Errorf("%s, partial %d: OK %v, bad %v", wrong, i, got.OK, got.Bad)
+			}
 		}
 	}
 }
@@ -337,7 +356,11 @@ func TestSecretsNeverPrint(t *testing.T) {
 	}
 	secret := keys[0].Secret()
 	marshalled, _ := json.Marshal(struct{ Key SecretKey }{secret})
-	text := fmt.Sprintf("%v %s %x %#v %d %+v %#v %s", secret, secret, secret, secret, &secret, keys[0], keys[0], marshalled)
+	text := string(marshalled)
+	for _, verb := range []string{"%v", "%+v", "%#v", "%s", "%q", "%x", "%d"} {
+		// fmt calls no method of an unexported field, and follows a pointer that does not suit the verb.
+		text += fmt.Sprintf(strings.Repeat(verb, 4), secret, &secret, keys[0], struct{ hidden SecretKey }{secret})
+	}
 	little := secret.scalar.ToLEndian()
 	for _, leak := range []string{hex.EncodeToString(secret.Bytes()[:8]), hex.EncodeToString(little[:8]), strings.Trim(fmt.Sprintf("%d", little[:8]), "[]")} {
 		if strings.Contains(text, leak) {
@@ -438,5 +461,27 @@ func TestConsensusKeyIsRestored(t *testing.T) {
 	public.Key = ConsensusPublicKey{0xc0}
 	if _, err := NewConsensusKey(public, 1, secret); err == nil {
 		t.Error("infinity passes for a key")
+	}
+}
+
+// BenchmarkForgers combines one slot's sync contributions among seven operators, of whom some forge every share.
+func BenchmarkForgers(b *testing.B) {
+	for _, c := range []struct{ shares, forgers int }{{5, 0}, {5, 2}, {7, 2}} {
+		b.Run(fmt.Sprintf("shares=%d/forgers=%d", c.shares, c.forgers), func(b *testing.B) {
+			k, combiner := share(b, 7), NewCombiner(5)
+			var partials []Partial
+			for i := range byte(19) {
+				p := k.scaled(Hash([]byte{i}), []int{0, 1, 2, 3, 4, 5, 6}[:c.shares]...)
+				for forger := range c.forgers {
+					p.Shares[forger] = p.Shares[4]
+				}
+				partials = append(partials, p)
+			}
+			for b.Loop() {
+				if got := combiner.Combine(partials)[18]; len(got.Bad) != c.forgers {
+					b.Fatalf("%+v", got)
+				}
+			}
+		})
 	}
 }
