@@ -62,7 +62,7 @@ func allMatch(secrets []SecretKey, keys []PublicKey) bool {
 		rand.Read(weight[:weightBits/8])
 		weight[0] |= 1
 		weights[i] = new(blst.Scalar).FromLEndian(weight[:])
-		weighted, _ := secrets[i].scalar.Mul(weights[i])
+		weighted, _ := secrets[i].scalar().Mul(weights[i])
 		sum.AddAssign(weighted)
 	}
 	return blst.P1AffinesMult(points, weights, weightBits).ToAffine().Equals(new(blst.P1Affine).From(sum))

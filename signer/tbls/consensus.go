@@ -16,7 +16,7 @@ type ConsensusPublicKey [96]byte
 
 // ConsensusPublicKey returns the public key that k has as a consensus key, or as a share of one.
 func (k SecretKey) ConsensusPublicKey() ConsensusPublicKey {
-	return ConsensusPublicKey(new(blst.P2Affine).From(k.scalar).Compress())
+	return ConsensusPublicKey(new(blst.P2Affine).From(k.scalar()).Compress())
 }
 
 func (k ConsensusPublicKey) String() string { return "0x" + hex.EncodeToString(k[:]) }
@@ -100,7 +100,7 @@ func (k *ConsensusKey) Secret() SecretKey { return k.secret }
 
 // Share returns this operator's 48-byte share of the signature on message.
 func (k *ConsensusKey) Share(message []byte) []byte {
-	return hashToG1(message).MultAssign(k.secret.scalar).Compress()
+	return hashToG1(message).MultAssign(k.secret.scalar()).Compress()
 }
 
 // Combine returns the verified 48-byte signature on message, or nil while fewer shares than the

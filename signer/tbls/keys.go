@@ -17,12 +17,14 @@ const ethereumSuite = "BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_"
 // SecretKey is a whole key or one operator's share of one. It never prints or marshals: only
 // [SecretKey.Bytes] reveals it. The zero value is not a key.
 type SecretKey struct {
-	_      [0]func()    // forbids ==, which would compare addresses
-	scalar *blst.Scalar // a pointer, so that printing an enclosing struct shows only an address
+	// A function, because fmt can follow a pointer when it prints an enclosing struct. It also forbids ==.
+	scalar func() *blst.Scalar
 }
 
+func keyOf(scalar *blst.Scalar) SecretKey { return SecretKey{func() *blst.Scalar { return scalar }} }
+
 // GenerateKey returns a new random key.
-func GenerateKey() SecretKey { return SecretKey{scalar: randomScalar()} }
+func GenerateKey() SecretKey { return keyOf(randomScalar()) }
 
 func randomScalar() *blst.Scalar {
 	var wide [48]byte // half as wide again as the group order, so that reducing it leaves no bias
@@ -40,11 +42,11 @@ func ParseSecretKey(data []byte) (SecretKey, error) {
 	if scalar == nil {
 		return SecretKey{}, errors.New("not a BLS secret key")
 	}
-	return SecretKey{scalar: scalar}, nil
+	return keyOf(scalar), nil
 }
 
 // Bytes returns the key as 32 big-endian bytes.
-func (k SecretKey) Bytes() []byte { return k.scalar.Serialize() }
+func (k SecretKey) Bytes() []byte { return k.scalar().Serialize() }
 
 // Equal reports, in constant time, whether two keys are the same.
 func (k SecretKey) Equal(other SecretKey) bool {
@@ -56,27 +58,27 @@ func (SecretKey) Format(state fmt.State, _ rune) { _, _ = io.WriteString(state, 
 
 // PublicKey returns the key that verifies k's signatures and shares.
 func (k SecretKey) PublicKey() PublicKey {
-	return PublicKey(new(blst.P1Affine).From(k.scalar).Compress())
+	return PublicKey(new(blst.P1Affine).From(k.scalar()).Compress())
 }
 
 // Sign returns an ordinary signature.
 func (k SecretKey) Sign(message []byte) Signature {
-	return Signature(new(blst.P2Affine).Sign(k.scalar, message, []byte(ethereumSuite)).Compress())
+	return Signature(new(blst.P2Affine).Sign(k.scalar(), message, []byte(ethereumSuite)).Compress())
 }
 
 // SignShare signs a hashed message, at half the cost of [SecretKey.Sign].
 func (k SecretKey) SignShare(digest *Digest) Share {
 	var point blst.P2
 	point.FromAffine(&digest.point)
-	return Share(point.MultAssign(k.scalar).Serialize())
+	return Share(point.MultAssign(k.scalar()).Serialize())
 }
 
 // SignScaledShare is [SecretKey.SignShare] for a key that is split among n operators, divided by (n-1)!.
 // That is next to free here, and spares a [Combiner] a division that costs as much as making a share.
 // A Combiner takes both kinds in any mixture, but nothing else can verify a scaled share.
 func (k SecretKey) SignScaledShare(digest *Digest, n int) Share {
-	scaled, _ := k.scalar.Mul(toScalar(scale(n)).Inverse())
-	share := SecretKey{scalar: scaled}.SignShare(digest)
+	scaled, _ := k.scalar().Mul(toScalar(scale(n)).Inverse())
+	share := keyOf(scaled).SignShare(digest)
 	share[0] |= scaledFlag
 	return share
 }

@@ -27,17 +27,17 @@ func Split(secret SecretKey, n, threshold int) ([]SecretKey, error) {
 	}
 	shares := make([]SecretKey, n)
 	for i := range shares {
-		shares[i].scalar = new(blst.Scalar)
+		shares[i] = keyOf(new(blst.Scalar))
 	}
 	// Horner's rule, for all operators at once. A share is zero with probability 2^-255.
 	for degree := threshold - 1; degree >= 0; degree-- {
-		coefficient := secret.scalar
+		coefficient := secret.scalar()
 		if degree > 0 {
 			coefficient = randomScalar()
 		}
 		for i, share := range shares {
-			share.scalar.MulAssign(position(i))
-			share.scalar.AddAssign(coefficient)
+			share.scalar().MulAssign(position(i))
+			share.scalar().AddAssign(coefficient)
 		}
 	}
 	return shares, nil
@@ -57,13 +57,13 @@ func Recover(shares map[int]SecretKey) (SecretKey, error) {
 	weights := newLagrange(terms)
 	sum := new(blst.Scalar)
 	for i, operator := range operators {
-		weighted, _ := shares[operator].scalar.Mul(weights.scalar(i))
+		weighted, _ := shares[operator].scalar().Mul(weights.scalar(i))
 		sum.AddAssign(weighted)
 	}
 	if !sum.Valid() {
 		return SecretKey{}, errors.New("the shares do not belong to one key")
 	}
-	return SecretKey{scalar: sum}, nil
+	return keyOf(sum), nil
 }
 
 func checkSize(n, threshold int) error {

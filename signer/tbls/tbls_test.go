@@ -361,7 +361,7 @@ func TestSecretsNeverPrint(t *testing.T) {
 		// fmt calls no method of an unexported field, and follows a pointer that does not suit the verb.
 		text += fmt.Sprintf(strings.Repeat(verb, 4), secret, &secret, keys[0], struct{ hidden SecretKey }{secret})
 	}
-	little := secret.scalar.ToLEndian()
+	little := secret.scalar().ToLEndian()
 	for _, leak := range []string{hex.EncodeToString(secret.Bytes()[:8]), hex.EncodeToString(little[:8]), strings.Trim(fmt.Sprintf("%d", little[:8]), "[]")} {
 		if strings.Contains(text, leak) {
 			t.Fatalf("the secret is in %s", text)
