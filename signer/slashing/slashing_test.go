@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -174,13 +175,20 @@ func TestOpenRefuses(t *testing.T) {
 	whole, err := os.ReadFile(path)
 	check(t, err)
 	page := os.Getpagesize()
+	flip := func(at int) []byte {
+		damaged := bytes.Clone(whole)
+		damaged[at] ^= 1
+		return damaged
+	}
 	for name, content := range map[string][]byte{
-		"missing":     nil,
-		"empty":       {},
-		"text":        []byte("not a database"),
-		"truncated":   whole[:2*page],
-		"wiped pages": append(bytes.Clone(whole[:2*page]), make([]byte, len(whole)-2*page)...),
-		"flipped bit": bytes.ReplaceAll(whole, []byte{2, 3, 4, 5}, []byte{2, 3, 4, 4}),
+		"first meta page":  flip(40), // whichever is the newer, bbolt would go back to before the block
+		"second meta page": flip(page + 40),
+		"missing":          nil,
+		"empty":            {},
+		"text":             []byte("not a database"),
+		"truncated":        whole[:2*page],
+		"wiped pages":      append(bytes.Clone(whole[:2*page]), make([]byte, len(whole)-2*page)...),
+		"flipped bit":      bytes.ReplaceAll(whole, []byte{2, 3, 4, 5}, []byte{2, 3, 4, 4}),
 	} {
 		path := filepath.Join(t.TempDir(), "slashing.db")
 		if content != nil {
@@ -197,6 +205,14 @@ func TestOpenRefuses(t *testing.T) {
 	check(t, db.Close())
 	if _, err := Open(path); !errors.Is(err, errNewer) || errors.Is(err, ErrLost) {
 		t.Errorf("a later version: %v", err)
+	}
+}
+
+func TestAMachinesFaultIsNotALostDatabase(t *testing.T) {
+	for _, cause := range []error{syscall.ENOMEM, syscall.ENOLCK, &fs.PathError{Op: "open", Err: syscall.EACCES}} {
+		if err := whyUnopened("slashing.db", cause); errors.Is(err, ErrLost) || !errors.Is(err, cause) {
+			t.Errorf("%v: %v", cause, err)
+		}
 	}
 }
 
