@@ -48,6 +48,9 @@ const (
 	domainSyncMessage      domainType = "\x07\x00\x00\x00"
 	domainSyncSelection    domainType = "\x08\x00\x00\x00"
 	domainSyncContribution domainType = "\x09\x00\x00\x00"
+	domainEnvelope         domainType = "\x0b\x00\x00\x00"
+	domainPayloadVote      domainType = "\x0c\x00\x00\x00"
+	domainPreferences      domainType = "\x0d\x00\x00\x00"
 	domainRegistration     domainType = "\x00\x00\x00\x01"
 )
 
@@ -71,8 +74,11 @@ func (m *Message) intent() (*slashing.Intent, error) {
 			return nil, errors.New("an attestation cannot be signed without its data")
 		}
 		intent.Source, intent.Target, hash = data.Source.Epoch, data.Target.Epoch, data.HashTreeRoot
-	default:
+	case domainRANDAO, domainExit, domainSelection, domainAggregate, domainSyncMessage, domainSyncSelection,
+		domainSyncContribution, domainEnvelope, domainPayloadVote, domainPreferences, domainRegistration:
 		return nil, nil
+	default: // such as a deposit, which could name another withdrawal address
+		return nil, fmt.Errorf("a running node signs nothing in the domain %#x", m.Domain[:4])
 	}
 	if root, err := hash(); err != nil || root != m.ObjectRoot {
 		return nil, fmt.Errorf("the root %#x is not that of the message shown to slashing protection", m.ObjectRoot[:])

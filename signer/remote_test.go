@@ -82,7 +82,7 @@ func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 	if err := signOne(s, attestation(3, 2)); !errors.Is(err, ErrSlashable) || server.Signed()["ATTESTATION"] != 1 {
 		t.Errorf("a double vote reached the signer: %v", err)
 	}
-	if err := signOne(s, message("\x0c\x00\x00\x00", phase0.Root{})); !errors.Is(err, errInexpressible) {
+	if err := signOne(s, message(domainPayloadVote, phase0.Root{})); !errors.Is(err, errInexpressible) {
 		t.Errorf("a payload attestation: %v", err)
 	}
 	if err := signOne(s, message(domainRANDAO, phase0.Root{4})); err == nil || !strings.Contains(err.Error(), "the signing root is") {

@@ -168,6 +168,8 @@ func TestNoWayRoundProtection(t *testing.T) {
 		"no checkpoints": func(m *Message) { m.Object = &phase0.AttestationData{} },
 		"another root":   func(m *Message) { m.ObjectRoot[0]++ },
 		"swapped domain": func(m *Message) { m.Domain[0] ^= 1 },
+		"a deposit":      func(m *Message) { m.Domain[0] = 3 },
+		"unknown domain": func(m *Message) { m.Domain[2] = 1 },
 	} {
 		for _, m := range []*Message{attestation(3, 1), proposal(100, 1)} {
 			if edit(m); signOne(s, m) == nil {
