@@ -35,9 +35,9 @@
 //
 // # Falling behind
 //
-// Replicas keep only the last Config.KeptRounds rounds. One that is further behind gets [ErrBehind]. The
-// application then fetches its state and the matching [Node.Checkpoint] from the peers, makes sure that
-// f+1 of them agree on both, and calls [Node.Resume].
+// Replicas keep only the last Config.KeptRounds rounds, and one that is further behind gets
+// [ErrBehind]. The application then fetches its state and the matching [Node.Checkpoint] from the
+// peers, makes sure that f+1 of them agree on both, and calls [Node.Resume].
 //
 // Nothing is written to disk. After a restart, call Resume with the last checkpoint. The replica then
 // delivers like any other, but it has forgotten what it said, and so counts among the f. If it stopped

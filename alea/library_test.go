@@ -40,7 +40,10 @@ func TestAnotherModuleRunsTheExamples(t *testing.T) {
 		t.Fatal(err)
 	}
 	// go.mod and go.sum come along so that nothing needs to be downloaded.
-	for _, name := range []string{"go.mod", "go.sum", "alea/example_test.go", "alea/example_store_test.go", "oneshot/example_test.go"} {
+	for _, name := range []string{
+		"go.mod", "go.sum", "oneshot/example_test.go",
+		"alea/example_test.go", "alea/example_store_test.go", "alea/aba/example_test.go", "alea/vcbc/example_test.go",
+	} {
 		content, err := os.ReadFile(filepath.Join(checkout, name))
 		if err == nil {
 			err = os.MkdirAll(filepath.Join(dir, filepath.Dir(name)), 0o755)
@@ -54,7 +57,7 @@ func TestAnotherModuleRunsTheExamples(t *testing.T) {
 	}
 	goTool(t, dir, "mod", "edit", "-module=example.org/user", "-require="+module+"@v0.0.0", "-replace="+module+"="+checkout)
 	out := goTool(t, dir, "test", "-v", "-vet=off", "./...")
-	if passed := strings.Count(out, "--- PASS: Example"); passed < 3 {
+	if passed := strings.Count(out, "--- PASS: Example"); passed < 5 {
 		t.Errorf("%d examples passed:\n%s", passed, out)
 	}
 }

@@ -17,7 +17,7 @@ func TestNodesWaitResumeAndStop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, stop := context.WithTimeout(t.Context(), 24*time.Hour)
 		defer stop()
-		var cutOff atomic.Bool
+		var begun, cutOff atomic.Bool
 		var sent atomic.Int32
 		nodes := make([]*Node, 4)
 		for i := range nodes {
@@ -28,12 +28,16 @@ func TestNodesWaitResumeAndStop(t *testing.T) {
 						t.Error("the nodes do not come to rest")
 						stop()
 					}
-					if to != 3 || !cutOff.Load() {
+					if begun.Load() && (to != 3 || !cutOff.Load()) {
 						_ = nodes[to].Receive(i, message)
 					}
 				},
 			}))
 		}
+		if synctest.Wait(); sent.Load() > 0 {
+			t.Fatal("the nodes talk with nothing to order")
+		}
+		begun.Store(true)
 		wantError(t, nodes[0].Submit(ctx, Request{Client: 1}), "may not submit")
 		soon, cancel := context.WithTimeout(ctx, time.Hour)
 		defer cancel()

@@ -25,8 +25,9 @@ import (
 )
 
 // Keys is one replica's part of a threshold signature key. With n replicas and f = ⌊(n-1)/3⌋, the
-// threshold must be q = ⌈(n+f+1)/2⌉. A message must have only one valid signature, as in BLS.
-// Packages alea and oneshot carry shares and signatures of at most 192 bytes.
+// threshold must be q = ⌈(n+f+1)/2⌉: a lower one is unsafe, and nothing here can detect it. A message
+// must have only one valid signature, as in BLS. Packages alea and oneshot carry shares and
+// signatures of at most 192 bytes.
 type Keys interface {
 	// Share signs the message with this replica's share of the key.
 	Share(message []byte) []byte
