@@ -62,7 +62,7 @@ func (r *Replica) Resume(checkpoint []byte) error {
 	if p.round < r.read.round {
 		return fmt.Errorf("the checkpoint is from round %d, and this replica has delivered up to %d; get a later one", p.round, r.read.round)
 	}
-	r.read = p
+	r.read, r.fruitless = p, max(r.fruitless, p.round)
 	r.ordered = slices.DeleteFunc(r.ordered, func(o ordered) bool { return o.round < p.round })
 	r.loop.Resume(p.round, p.heads)
 	clear(r.begun)

@@ -246,6 +246,14 @@ func TestNextGoesOnFromACheckpointAmongUnreadBatches(t *testing.T) {
 	}
 }
 
+func TestRoundsThatACheckpointSkipsDoNotCountAsRefusals(t *testing.T) {
+	l := newLone(Config{})
+	must(0, l.Resume(checkpointAfter(8, Config{})))
+	if must(0, l.hear(3, l.filler(3, 2, batchOf(Request{Client: 3})))); l.count(wire.Filler) > 0 {
+		t.Error("it hands a batch to all that no round has refused")
+	}
+}
+
 // A sender that lacks only this replica's echo would otherwise wait for ever.
 func TestResumeAsksAgainForBroadcastsInProgress(t *testing.T) {
 	l := newLone(Config{KeptRounds: 8})

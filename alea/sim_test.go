@@ -133,6 +133,9 @@ func (m *member) Advance(now time.Time) (wake time.Time) {
 	if m.loop.Undelivered() > uint64(m.config.MaxUndelivered) {
 		r.Failf("%v has %d undelivered batches", m.process, m.loop.Undelivered())
 	}
+	if calm := r.Weather.Jitter == 0; calm && m.loop.Round() > m.fruitless+10*uint64(r.Group) {
+		r.Failf("%v has gone from round %d to %d with nothing ordered", m.process, m.fruitless, m.loop.Round())
+	}
 	if m.Behind() && !m.fetching && !r.byzantine.Has(self) {
 		m.fetching = true
 		m.after(r.Within(20), m.fetchCheckpoint)
