@@ -11,6 +11,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
+	"github.com/alea-dv/dvnode/duties/internal/eth/ethtest"
 	"github.com/alea-dv/dvnode/oneshot"
 )
 
@@ -56,23 +57,25 @@ func TestWhoSignsWhichSource(t *testing.T) {
 }
 
 func TestBeaconNodeThatCatchesUpIsAskedAgain(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		c := newTestCluster(t)
-		c.down[3] = true
-		reports := c.run(func(j *job) error {
-			b := voteBallot(j, func(context.Context, phase0.Slot) (*phase0.AttestationData, error) {
-				if j.config.Self == 2 && time.Now().Before(j.at(time.Second)) {
-					return testVote(2, 9), nil
+	for _, catchesUp := range []time.Duration{time.Second, 5 * time.Second} { // before and after it has proposed
+		synctest.Test(t, func(t *testing.T) {
+			c := newTestCluster(t)
+			c.down[3] = true
+			reports := c.run(func(j *job) error {
+				b := voteBallot(j, func(context.Context, phase0.Slot) (*phase0.AttestationData, error) {
+					if j.config.Self == 2 && time.Now().Before(j.at(catchesUp)) {
+						return testVote(2, 9), nil
+					}
+					return testVote(1, 1), nil
+				})
+				if j.config.Self != 2 {
+					b.due = nil // They have seen the block.
 				}
-				return testVote(1, 1), nil
+				return c.attesting(j, nil, b)
 			})
-			if j.config.Self != 2 {
-				b.due = nil // They have seen the block.
-			}
-			return c.attesting(j, nil, b)
+			wantOutcome(t, reports[2], Done, "")
 		})
-		wantOutcome(t, reports[2], Done, "")
-	})
+	}
 }
 
 func TestOneOperatorCannotInventAPayloadAttestation(t *testing.T) {
@@ -81,11 +84,20 @@ func TestOneOperatorCannotInventAPayloadAttestation(t *testing.T) {
 			if j.config.Self != 0 {
 				return nil
 			}
-			b, value := payloadBallot(j), must(j.spec.Encode(&gloas.PayloadAttestationData{Slot: testSlot}))
+			values := ethtest.Values()
+			values["GLOAS_FORK_EPOCH"] = uint64(0)
+			j.spec = ethtest.Spec(t, j.spec.Genesis, values)
+			b := payloadBallot(j)
+			present := must(j.spec.Encode(&gloas.PayloadAttestationData{Slot: testSlot, PayloadPresent: true}))
+			absent := must(j.spec.Encode(&gloas.PayloadAttestationData{Slot: testSlot}))
 			for i, proposer := range []int{1, 1, 2} {
-				if _, err := b.check(proposer, value); (err == nil) != (i == 2) {
+				if _, err := b.check(proposer, present); (err == nil) != (i == 2) {
 					t.Errorf("after proposal %d: %v", i, err)
 				}
+			}
+			b.learned.Wait(j.ctx, func() bool { _, err := b.check(3, absent); return err == nil })
+			if took := time.Since(j.at(0)); took != 9*time.Second {
+				t.Errorf("a lone view of the payload was supported after %v", took)
 			}
 			return nil
 		})

@@ -48,7 +48,8 @@ func attest(j *job) error {
 
 func voteBallot(j *job, ask voteSource) *ballot[*phase0.AttestationData] {
 	b := &ballot[*phase0.AttestationData]{usuallyAgree: true}
-	judge := &sourceJudge{job: j, ask: ask, learned: &b.learned, sources: witnesses[phase0.Checkpoint]{learned: &b.learned}}
+	judge := newSourceJudge(j, ask, &b.learned)
+	j.running.Go(func() { judge.run(j.ctx) })
 	// A vote for a made-up head is lost. When correct operators have two views, one has f+1 witnesses,
 	// so only more views than that have to wait.
 	views := witnesses[string]{learned: &b.learned}

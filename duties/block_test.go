@@ -2,6 +2,7 @@ package duties
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -48,15 +49,19 @@ func TestPeersBlockWaitsForTheOwnAndLongerOnAnotherParent(t *testing.T) {
 	for name, c := range map[string]struct {
 		ownTakes  time.Duration
 		ownParent byte
+		builders  []int
 		supported time.Duration
 	}{
-		"once the own has come":    {300 * time.Millisecond, 0, 300 * time.Millisecond},
-		"the own is late":          {5 * time.Second, 0, time.Second},
-		"the own has another head": {300 * time.Millisecond, 1, 2 * time.Second},
+		"once the own has come":    {300 * time.Millisecond, 0, []int{1}, 300 * time.Millisecond},
+		"the own is late":          {5 * time.Second, 0, []int{1}, time.Second},
+		"the own has another head": {300 * time.Millisecond, 1, []int{1}, 2 * time.Second},
+		"f+1 have that other head": {300 * time.Millisecond, 1, []int{1, 2}, 300 * time.Millisecond},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				newTestCluster(t).run(func(j *job) error {
+				cluster := newTestCluster(t)
+				cluster.down = map[int]bool{1: true, 2: true, 3: true}
+				cluster.run(func(j *job) error {
 					j.config.Settings = func(int) Settings { return Settings{} }
 					value := ethtest.FuluBlock(t, j.spec, testSlot, [20]byte{})
 					own := must(j.spec.DecodeBlock(testSlot, value))
@@ -67,7 +72,9 @@ func TestPeersBlockWaitsForTheOwnAndLongerOnAnotherParent(t *testing.T) {
 							return beacon.Proposal{Value: []byte("own"), Block: own}, nil
 						})
 					go func() { _, _ = b.fetch(j.ctx) }()
-					b.learned.Wait(j.ctx, func() bool { _, err := b.check(1, value); return err == nil })
+					b.learned.Wait(j.ctx, func() bool {
+						return slices.ContainsFunc(c.builders, func(from int) bool { _, err := b.check(from, value); return err == nil })
+					})
 					if took := time.Since(j.at(0)); took != c.supported {
 						t.Errorf("it was supported after %v", took)
 					}

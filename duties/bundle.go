@@ -13,6 +13,7 @@ import (
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
+	"github.com/alea-dv/dvnode/oneshot"
 )
 
 // A bundle is the value that aggregators agree on: one SSZ part for each committee, each
@@ -52,39 +53,37 @@ type bundling[P any] struct {
 
 func bundleBallot[T any, P part[T]](j *job, kind bundling[P]) *ballot[map[uint64]*T] {
 	b := &ballot[map[uint64]*T]{opens: kind.due}
-	judge := &forgeryJudge{job: j, electorate: kind.electorate, learned: &b.learned, opens: j.at(kind.due), findings: map[string]error{}}
+	judge, bundles := newForgeryJudge(j, kind.electorate, &b.learned), witnesses[string]{learned: &b.learned}
+	// A whole and verified bundle is best, but one that is not must do rather than none.
+	settle := j.at(kind.due + j.patience())
+	b.recheckAt(j, settle)
+	j.running.Go(func() { judge.run(j.ctx) })
 	b.fetch = func(ctx context.Context) ([]byte, error) {
 		bundle, err := fetchBundle(ctx, j, kind)
-		_, votes, _ := decodeBundle(j.spec, bundle, kind.votesOf)
-		judge.own.Set(votes)
+		if _, votes, malformed := decodeBundle(j.spec, bundle, kind.votesOf); malformed == nil {
+			judge.own.Set(votes)
+		}
 		return bundle, err
 	}
-	// A whole and verified bundle is best. But one committee without votes must not cost the others
-	// their duty, nor a beacon node that cannot help to verify.
-	settle := j.at(kind.due + j.spec.SlotDuration/12)
-	b.recheckAt(j, settle)
 	b.check = func(proposer int, value []byte) (map[uint64]*T, error) {
 		parts, votes, err := decodeBundle(j.spec, value, kind.votesOf)
-		if err != nil || proposer == theCluster {
+		switch {
+		case err != nil || proposer == theCluster:
 			return parts, err
+		case len(covered(kind.aggregators, parts)) == 0:
+			return nil, errors.New("it has no committee with an aggregator of the cluster")
+		case j.believes(bundles.add(proposer, string(value))):
+			return parts, nil
 		}
-		if proposer != j.config.Self {
-			err = judge.check(value, votes)
-		}
-		switch early := time.Now().Before(settle); {
-		case err != nil && !errors.Is(err, errUnverified):
+		if err := judge.check(string(value), votes); verdictOf(err) == oneshot.Invalid || err != nil && time.Now().Before(settle) {
 			return nil, err
-		case early && err != nil:
-			return nil, notYetError(err.Error())
-		case early && len(covered(kind.aggregators, parts)) < len(kind.aggregators):
-			return nil, notYetError("it leaves out a committee")
 		}
 		return parts, nil
 	}
 	return b
 }
 
-// fetchBundle fails only if no part can be had.
+// fetchBundle fails only if no part can be had. Once it has some, it does not wait long for the next.
 func fetchBundle[P eth.Container](ctx context.Context, j *job, kind bundling[P]) ([]byte, error) {
 	var committees []uint64
 	for _, a := range kind.aggregators {
@@ -105,12 +104,16 @@ func fetchBundle[P eth.Container](ctx context.Context, j *job, kind bundling[P])
 
 	ctx, cancel := context.WithTimeout(ctx, 2*j.patience())
 	defer cancel()
+	stalled := time.AfterFunc(2*j.patience(), cancel)
+	defer stalled.Stop()
 	parts, errs := make([][]byte, len(committees)), make([]error, len(committees))
 	var group errgroup.Group
 	group.SetLimit(8)
 	for i, committee := range committees {
 		group.Go(func() error {
-			parts[i], errs[i] = fetch(ctx, committee)
+			if parts[i], errs[i] = fetch(ctx, committee); errs[i] == nil {
+				stalled.Reset(j.spec.SlotDuration / 8)
+			}
 			return nil
 		})
 	}
@@ -128,8 +131,8 @@ func fetchBundle[P eth.Container](ctx context.Context, j *job, kind bundling[P])
 }
 
 // decodeBundle returns the parts and their votes, by committee.
-func decodeBundle[T any, P part[T]](spec *eth.Spec, bundle []byte, votesOf func(P) (eth.Votes, error)) (map[uint64]*T, map[uint64]eth.Votes, error) {
-	parts, votes := map[uint64]*T{}, map[uint64]eth.Votes{}
+func decodeBundle[T any, P part[T]](spec *eth.Spec, bundle []byte, votesOf func(P) (eth.Votes, error)) (map[uint64]*T, tallies, error) {
+	parts, votes := map[uint64]*T{}, tallies{}
 	for len(bundle) > 0 || len(parts) == 0 {
 		if len(bundle) < 4 || len(parts) == maxParts || uint64(binary.LittleEndian.Uint32(bundle)) > uint64(len(bundle)-4) {
 			return nil, nil, errors.New("it is malformed")

@@ -1,6 +1,7 @@
 package duties
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -78,7 +79,7 @@ func (v voters) electorate() electorate {
 
 func TestWhichBundleIsSupportedAndWhen(t *testing.T) {
 	v := newVoters(ethtest.Spec(t, time.Now(), ethtest.Values()))
-	const ownVotes, due, moment = 0b00011, 4 * time.Second, time.Second
+	const ownVotes, due, moment = 0b00011, 4 * time.Second, 2 * time.Second
 	one, two := v.part(1, ownVotes, ownVotes), v.part(2, ownVotes, ownVotes)
 	refuse := func(kind *bundling[*testPart]) {
 		kind.electorate.seats = func(context.Context, phase0.Slot) (beacon.Seats, error) { return nil, errors.New("no such route") }
@@ -103,7 +104,8 @@ func TestWhichBundleIsSupportedAndWhen(t *testing.T) {
 		"forged beside an unknown part":   {v.bundle(v.part(1, 0b00111, ownVotes), two, v.part(3, 1, 1)), nil, oneshot.Invalid, due},
 		"a committee left out":            {v.bundle(two), nil, oneshot.Valid, due + moment},
 		"the beacon node cannot tell":     {v.bundle(one, v.part(2, 0b01110, 0b01110)), refuse, oneshot.Valid, due + moment},
-		"the beacon node does not answer": {v.bundle(one, two), hang, oneshot.Valid, due + 2*moment},
+		"the beacon node does not answer": {v.bundle(one, two), hang, oneshot.Valid, due + moment},
+		"only a committee of no use":      {v.bundle(v.part(3, 1, 1)), nil, oneshot.Invalid, 0},
 		"empty":                           {nil, nil, oneshot.Invalid, 0},
 		"cut short":                       {v.bundle(one)[:50], nil, oneshot.Invalid, 0},
 		"a committee twice":               {v.bundle(one, one), nil, oneshot.Invalid, 0},
@@ -123,7 +125,7 @@ func TestWhichBundleIsSupportedAndWhen(t *testing.T) {
 						c.beacon(&kind)
 					}
 					b := bundleBallot(j, kind)
-					defer time.AfterFunc(due, func() { _, _ = b.fetch(j.ctx) }).Stop()
+					defer time.AfterFunc(due, func() { _, _ = b.fetch(j.ctx); b.learned.Raise() }).Stop()
 					var err error
 					b.learned.Wait(j.ctx, func() bool { _, err = b.check(1, c.bundle); return verdictOf(err) != oneshot.NotYet })
 					if took := time.Since(j.at(0)); verdictOf(err) != c.verdict || took != c.after {
@@ -136,26 +138,36 @@ func TestWhichBundleIsSupportedAndWhen(t *testing.T) {
 	}
 }
 
-func TestCommitteeWithoutVotesCostsNoOtherItsPart(t *testing.T) {
+func TestCommitteeWithoutAnAnswerCostsNoOtherItsPart(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newTestCluster(t)
 		v := newVoters(c.spec)
 		c.run(func(j *job) error {
 			parts, err := agree(j.ctx, j, bundleBallot(j, bundling[*testPart]{
 				aggregators: []aggregator{{committee: 1}, {committee: 2}}, electorate: v.electorate(), votesOf: votesOfPart,
-				fetch: func(_ context.Context, committee uint64) (*testPart, error) {
+				fetch: func(ctx context.Context, committee uint64) (*testPart, error) {
 					if committee == 1 {
-						return nil, errors.New("no votes")
+						<-ctx.Done()
+						return nil, ctx.Err()
 					}
 					return v.part(2, 1<<j.config.Self, 1<<j.config.Self), nil
 				},
 			}))
-			if err != nil || len(parts) != 1 || parts[2] == nil {
-				t.Errorf("decided %v (%v)", parts, err)
+			if err != nil || len(parts) != 1 || parts[2] == nil || time.Since(j.at(0)) >= j.patience() {
+				t.Errorf("decided %v after %v (%v)", parts, time.Since(j.at(0)), err)
 			}
 			return err
 		})
 	})
+}
+
+func TestBundleThatDiffersTooMuchIsNotLookedInto(t *testing.T) {
+	judge := newForgeryJudge(&job{Engine: &Engine{config: Config{Operators: 4}}}, electorate{}, nil)
+	const size = maxDifferences/8 + 1
+	judge.own.Set(tallies{0: {Bits: make([]byte, size)}})
+	if err := judge.check("", tallies{0: {Bits: bytes.Repeat([]byte{255}, size)}}); verdictOf(err) != oneshot.NotYet || len(judge.cases) > 0 {
+		t.Errorf("%d cases, and %v", len(judge.cases), err)
+	}
 }
 
 func FuzzDecodeBundle(f *testing.F) {

@@ -26,6 +26,7 @@ type contest struct {
 	reveal   phase0.BLSSignature
 	build    blockSource
 	learned  *await.Signal
+	parents  witnesses[phase0.Root]
 	// A peer's block waits for the own until fair, and one on another parent until settled.
 	fair, settled time.Time
 
@@ -42,7 +43,7 @@ type blockSource func(context.Context, beacon.BlockOrder) (beacon.Proposal, erro
 func blockBallot(j *job, proposer schedule.Proposer, reveal phase0.BLSSignature, build blockSource) *ballot[*decidedBlock] {
 	b := new(ballot[*decidedBlock])
 	c := &contest{
-		job: j, proposer: proposer, reveal: reveal, build: build, learned: &b.learned,
+		job: j, proposer: proposer, reveal: reveal, build: build, learned: &b.learned, parents: witnesses[phase0.Root]{learned: &b.learned},
 		fair: j.at(j.spec.SlotDuration / 12), settled: j.at(j.patience()),
 	}
 	b.fetch, b.check = c.fetch, c.check
@@ -87,7 +88,9 @@ func (c *contest) check(from int, value []byte) (*decidedBlock, error) {
 		return nil, err
 	}
 	// An operator does not always know that its beacon node has fallen back, so the others look too.
-	if from != theCluster && c.own != nil && !c.behind && block.Header.ParentRoot != c.own.Block.Header.ParentRoot && time.Now().Before(c.settled) {
+	parent := block.Header.ParentRoot
+	vouchedFor := c.othersVouch(c.parents.add(from, parent))
+	if from != theCluster && c.own != nil && !c.behind && parent != c.own.Block.Header.ParentRoot && !vouchedFor && time.Now().Before(c.settled) {
 		return nil, notYetError("its parent is not this operator's head")
 	}
 	decided := &decidedBlock{Block: block, proposer: c.proposer}

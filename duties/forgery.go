@@ -2,10 +2,9 @@ package duties
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"maps"
 	"sync"
-	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
@@ -14,8 +13,11 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 )
 
-// errUnverified is the finding on votes that this operator has no means to verify.
-var errUnverified = errors.New("its votes could not be verified")
+// maxDifferences bounds the keys that one peer's bundle can have fetched.
+const maxDifferences = 2048
+
+// tallies is a bundle's votes, by committee.
+type tallies map[uint64]eth.Votes
 
 // electorate says who may have voted, and on what.
 type electorate struct {
@@ -31,86 +33,103 @@ type forgeryJudge struct {
 	*job
 	electorate
 	learned *await.Signal
-	// opens is when the own beacon node is asked.
-	opens time.Time
-	// own is set once the own beacon node has answered, with whatever it had.
-	own await.Future[map[uint64]eth.Votes]
+	own     await.Future[tallies]
+	// cases has room for one from each operator.
+	cases chan forgeryCase
 
 	mu       sync.Mutex
 	findings map[string]error
-	members  await.Future[beacon.Seats]
 }
 
-// check returns nil, errUnverified, the reason why the votes are forged, or a notYetError while it finds out.
-func (f *forgeryJudge) check(bundle []byte, votes map[uint64]eth.Votes) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if _, begun := f.findings[string(bundle)]; !begun {
-		key := string(bundle)
-		f.findings[key] = notYetError("its votes were still being verified")
-		f.running.Go(func() {
-			finding := f.examine(votes)
-			f.mu.Lock()
-			f.findings[key] = finding
-			f.mu.Unlock()
-			f.learned.Raise()
-		})
+type forgeryCase struct {
+	bundle    string
+	differing []eth.Votes
+}
+
+func newForgeryJudge(j *job, e electorate, learned *await.Signal) *forgeryJudge {
+	return &forgeryJudge{job: j, electorate: e, learned: learned, cases: make(chan forgeryCase, j.config.Operators), findings: map[string]error{}}
+}
+
+// check returns nil if the peer has genuine votes for each committee that this operator has votes
+// for, and a notYetError if they are not known to be forged.
+func (f *forgeryJudge) check(bundle string, peers tallies) error {
+	own, fetched := f.own.Peek()
+	if !fetched {
+		return notYetError("this operator has no votes to compare it with")
 	}
-	return f.findings[string(bundle)]
-}
-
-func (f *forgeryJudge) examine(votes map[uint64]eth.Votes) (finding error) {
-	ctx, cancel := context.WithTimeout(f.ctx, max(0, time.Until(f.opens))+f.patience())
-	defer cancel()
-	own, _ := f.own.Get(ctx)
 	var differing []eth.Votes
-	for committee, v := range votes {
-		switch known, fetched := own[committee]; {
-		case !fetched:
-			finding = errUnverified
+	var doubt error
+	differences := 0
+	for committee, known := range own {
+		switch v, present := peers[committee]; {
+		case !present:
+			doubt = notYetError("it leaves out a committee")
 		case len(v.Bits) != len(known.Bits):
-			return errors.New("its votes are for a committee of another size")
+			return forged(committee)
 		case len(v.Differences(known)) > 0:
-			differing = append(differing, v)
+			differing, differences = append(differing, v), differences+len(v.Differences(known))
 		case v.Signature != known.Signature:
 			return forged(committee)
 		}
 	}
-	if len(differing) == 0 {
+	if differences > maxDifferences {
+		return notYetError("its votes differ too much from this operator's to be verified")
+	} else if len(differing) == 0 {
+		return doubt
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if _, begun := f.findings[bundle]; !begun {
+		f.findings[bundle] = notYetError("its votes were still being verified")
+		f.cases <- forgeryCase{bundle, differing}
+	}
+	if finding := f.findings[bundle]; finding != nil {
 		return finding
 	}
-	if err := f.verify(ctx, differing, own); err != nil {
-		return err
-	}
-	return finding
+	return doubt
 }
 
-func (f *forgeryJudge) verify(ctx context.Context, differing []eth.Votes, own map[uint64]eth.Votes) error {
-	seats, fetched := f.members.Peek()
-	if !fetched {
-		var err error
-		if seats, err = f.seats(ctx, f.slot); err != nil {
-			return errUnverified
+// run verifies the cases in turn, so that the beacon node is asked nothing twice.
+func (f *forgeryJudge) run(ctx context.Context) {
+	seats := sync.OnceValues(func() (beacon.Seats, error) { return f.seats(ctx, f.slot) })
+	keys := map[phase0.ValidatorIndex]phase0.BLSPubKey{}
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case c := <-f.cases:
+			members, _ := seats() // Without them nothing can be verified.
+			finding := f.verify(ctx, c.differing, members, keys)
+			f.mu.Lock()
+			f.findings[c.bundle] = finding
+			f.mu.Unlock()
+			f.learned.Raise()
 		}
-		f.members.Set(seats)
 	}
-	var voters []phase0.ValidatorIndex
+}
+
+func (f *forgeryJudge) verify(ctx context.Context, differing []eth.Votes, seats beacon.Seats, keys map[phase0.ValidatorIndex]phase0.BLSPubKey) error {
+	const unverified = notYetError("this operator's beacon node did not give the keys of its voters")
+	own, _ := f.own.Peek()
+	var unknown []phase0.ValidatorIndex
 	for _, v := range differing {
 		members := seats[v.Committee]
 		if len(members) == 0 {
-			return errUnverified
+			return unverified
 		}
 		for _, seat := range v.Differences(own[v.Committee]) {
 			if seat >= len(members) {
 				return forged(v.Committee)
+			} else if _, known := keys[members[seat]]; !known {
+				unknown = append(unknown, members[seat])
 			}
-			voters = append(voters, members[seat])
 		}
 	}
-	keys, err := f.keys(ctx, voters)
+	fetched, err := f.keys(ctx, unknown)
 	if err != nil {
-		return errUnverified
+		return unverified
 	}
+	maps.Copy(keys, fetched)
 	for _, v := range differing {
 		if !v.Genuine(own[v.Committee], f.signingRoot, func(seat int) phase0.BLSPubKey { return keys[seats[v.Committee][seat]] }) {
 			return forged(v.Committee)

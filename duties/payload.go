@@ -48,6 +48,9 @@ func payloadBallot(j *job) *ballot[*gloas.PayloadAttestationData] {
 	// faulty operator could have the cluster vote in a slot without a block.
 	b := &ballot[*gloas.PayloadAttestationData]{usuallyAgree: true}
 	blocks := witnesses[phase0.Root]{learned: &b.learned}
+	// The same goes for what is said of the payload, until the vote is due and any view must do.
+	views, due := witnesses[string]{learned: &b.learned}, j.at(j.spec.Due(j.slot).PayloadAttestation)
+	b.recheckAt(j, due)
 	// The vote must be out by its deadline, and agreeing on it takes a moment.
 	lead := j.spec.SlotDuration / 12
 	b.due = func(ctx context.Context) {
@@ -56,7 +59,7 @@ func payloadBallot(j *job) *ballot[*gloas.PayloadAttestationData] {
 	b.fetch = func(ctx context.Context) ([]byte, error) {
 		data, err := j.beacons.PayloadAttestationData(ctx, j.slot)
 		// Without a payload, Prysm answers only once the vote is due.
-		if due := j.at(j.spec.Due(j.slot).PayloadAttestation); err != nil && time.Now().Before(due) && time.Until(due) <= lead && await.Until(ctx, due) {
+		if err != nil && time.Now().Before(due) && time.Until(due) <= lead && await.Until(ctx, due) {
 			data, err = j.beacons.PayloadAttestationData(ctx, j.slot)
 		}
 		if err != nil {
@@ -73,8 +76,14 @@ func payloadBallot(j *job) *ballot[*gloas.PayloadAttestationData] {
 			return nil, err
 		case data.Slot != j.slot:
 			return nil, fmt.Errorf("it is for slot %d", data.Slot)
-		case proposer != theCluster && !j.believes(blocks.add(proposer, data.BeaconBlockRoot)):
+		case proposer == theCluster:
+			return data, nil
+		}
+		seen, shared := j.believes(blocks.add(proposer, data.BeaconBlockRoot)), j.believes(views.add(proposer, string(value)))
+		if !seen {
 			return nil, notYetError("too few operators have seen its block")
+		} else if !shared && time.Now().Before(due) {
+			return nil, notYetError("too few operators share its view of the payload")
 		}
 		return data, nil
 	}

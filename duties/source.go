@@ -19,6 +19,8 @@ type sourceJudge struct {
 	ask     voteSource
 	learned *await.Signal
 	sources witnesses[phase0.Checkpoint]
+	// doubted has room for one call to ask the beacon node out of turn.
+	doubted chan struct{}
 
 	mu         sync.Mutex
 	own        *phase0.Checkpoint
@@ -28,6 +30,23 @@ type sourceJudge struct {
 
 // voteSource is the operator's own beacon nodes.
 type voteSource func(context.Context, phase0.Slot) (*phase0.AttestationData, error)
+
+func newSourceJudge(j *job, ask voteSource, learned *await.Signal) *sourceJudge {
+	return &sourceJudge{job: j, ask: ask, learned: learned, sources: witnesses[phase0.Checkpoint]{learned: learned}, doubted: make(chan struct{}, 1)}
+}
+
+// run asks the beacon node whenever check is in doubt, until ctx ends.
+func (s *sourceJudge) run(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.doubted:
+			_, _ = s.fetch(ctx)
+			await.Sleep(ctx, s.spec.SlotDuration/8)
+		}
+	}
+}
 
 func (s *sourceJudge) fetch(ctx context.Context) (*phase0.AttestationData, error) {
 	var question int
@@ -58,18 +77,20 @@ func (s *sourceJudge) check(proposer int, source phase0.Checkpoint) error {
 	vouchedFor := s.othersVouch(s.sources.add(proposer, source))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch {
-	case s.own != nil && *s.own == source, s.own == nil && s.unanswered && vouchedFor:
+	if s.own != nil && *s.own == source || s.own == nil && s.unanswered && vouchedFor {
 		return nil
-	case s.own != nil:
-		// A beacon node that was behind when it was first asked may yet catch up.
+	}
+	// The others have seen a block that this operator has not. Its beacon node may have the source
+	// long before the deadline or, if it was behind when it was asked, have caught up.
+	if (vouchedFor || proposer == theCluster) && (s.asked == 0 || s.own != nil) {
+		select {
+		case s.doubted <- struct{}{}:
+		default:
+		}
+	}
+	if s.own != nil {
 		return notYetError(fmt.Sprintf("its source is %s in epoch %d, and this operator's beacon node has %s in epoch %d",
 			source.Root, source.Epoch, s.own.Root, s.own.Epoch))
-	case s.asked == 0 && (vouchedFor || proposer == theCluster):
-		// The others have seen the slot's block and this operator has not. It need not wait for
-		// the deadline to learn the source.
-		s.asked++
-		go func() { _, _ = s.fetch(s.ctx) }()
 	}
 	return notYetError("neither this operator's beacon node nor enough other operators confirmed its source")
 }

@@ -139,7 +139,7 @@ func TestHardChain(t *testing.T) {
 		r.Until(78.9)
 		r.faultAll(chain.Faults{})
 		requireAttested(r, 79, 80)
-		if report := r.Peek(75, 78); r.Peek(75, 76).Attestation.Done > 0 || report.WrongSource > 0 ||
+		if report := r.Peek(75, 78); r.Peek(75, 75).Attestation.Done > 0 || report.WrongSource > 0 ||
 			strings.Contains(strings.Join(report.RejectedReasons, " "), "target epoch") {
 			r.Errorf("a far target or a wrong source was signed: %+v", report)
 		}

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -66,17 +67,25 @@ func (o *Office) Advance(first, last phase0.Slot) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.first, o.last = first, last
-	o.forget(func(slot phase0.Slot) bool { return slot < first || slot > last })
-}
-
-func (o *Office) forget(which func(phase0.Slot) bool) {
 	for key, inbox := range o.inboxes {
-		if which(key.Slot) {
+		if key.Slot < first || key.Slot > last {
 			inbox.discard(&inbox.letters)
 			inbox.discard(&inbox.backlog)
 			delete(o.inboxes, key)
 		}
 	}
+}
+
+// forget drops one peer's letters. It is for the time before any job has opened an inbox.
+func (o *Office) forget(from int) {
+	sentBy := func(letter Letter) bool { return letter.From == from }
+	for key, inbox := range o.inboxes {
+		inbox.letters, inbox.backlog = slices.DeleteFunc(inbox.letters, sentBy), slices.DeleteFunc(inbox.backlog, sentBy)
+		if inbox.received[from] = 0; len(inbox.letters)+len(inbox.backlog) == 0 {
+			delete(o.inboxes, key)
+		}
+	}
+	o.used[from] = 0
 }
 
 // Open returns the job's inbox, with whatever has come for it. What it sends is of use until expires.
@@ -135,7 +144,7 @@ func (o *Office) file(letter Letter) (func(int, []byte) error, error) {
 		return nil, nil
 	case o.used[from]+letter.size > o.allowance && o.last == math.MaxUint64:
 		// The beacon node has been away since the start, and most of what waits is long out of date.
-		o.forget(func(phase0.Slot) bool { return true })
+		o.forget(from)
 	case o.used[from]+letter.size > o.allowance || inbox != nil && inbox.received[from] == maxLetters:
 		return nil, errors.New("more duty messages than a peer is allowed")
 	}

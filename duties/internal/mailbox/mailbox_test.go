@@ -40,14 +40,17 @@ func TestEarlyConsensusMessagesWaitForTheirInstance(t *testing.T) {
 
 func TestMessagesAreKeptBeforeTheClockIsKnown(t *testing.T) {
 	o := New(0, 4, 1, 2, nil)
+	if err := o.Receive(2, payload(12, 1, &Message_HeadSlot{1})); err != nil {
+		t.Fatal(err)
+	}
 	for slot := range phase0.Slot(13) {
 		if err := o.Receive(1, payload(slot, 1, &Message_Sidecar{&Sidecar{Blobs: make([]byte, 10<<20)}})); err != nil || o.used[1] > o.allowance {
 			t.Fatalf("%v, with %d bytes kept", err, o.used[1])
 		}
 	}
 	o.Advance(10, 20)
-	if letters := o.Open(Key{12, 1}, time.Time{}).Letters(); len(letters) != 1 {
-		t.Errorf("the newest job has %d letters", len(letters))
+	if letters := o.Open(Key{12, 1}, time.Time{}).Letters(); len(letters) != 2 {
+		t.Errorf("the newest job has %d letters, and not one from each sender", len(letters))
 	}
 }
 
