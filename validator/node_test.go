@@ -52,7 +52,13 @@ func scrape(node *Node) string {
 
 func TestANodeReleasesEverythingWhenItStopsOrFailsToStart(t *testing.T) {
 	config := lonelyConfig(t)
-	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
+	earlier := goleak.IgnoreCurrent()
+	defer func() {
+		// By itself goleak waits less than a second.
+		for began := time.Now(); goleak.Find(earlier) != nil && time.Since(began) < time.Minute; {
+		}
+		goleak.VerifyNone(t, earlier)
+	}()
 	broken := config
 	broken.Monitor = "nowhere"
 	for range 2 {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"regexp"
 	"strconv"
 	"strings"
 )
@@ -23,6 +24,9 @@ func ReadJSON[T any](path string, limit int64, into *T) error {
 	return nil
 }
 
+// embeddedType is what encoding/json puts in a field's path, though the file has no such field.
+var embeddedType = regexp.MustCompile(`\b[A-Z]\w*\.`)
+
 // Unmarshal is json.Unmarshal with errors that speak of the text, not of Go types.
 func Unmarshal[T any](text []byte, into *T) error {
 	if len(bytes.TrimSpace(text)) == 0 {
@@ -34,6 +38,7 @@ func Unmarshal[T any](text []byte, into *T) error {
 		return fmt.Errorf("line %d is not valid JSON (%w)", line, err)
 	}
 	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		mismatch.Field = embeddedType.ReplaceAllString(mismatch.Field, "")
 		switch {
 		case mismatch.Field == "":
 			return fmt.Errorf("it holds a JSON %s, so it is another kind of file", mismatch.Value)

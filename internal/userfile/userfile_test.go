@@ -70,8 +70,12 @@ func TestRead(t *testing.T) {
 	}
 }
 
+type Embedded struct {
+	Key Hex `json:"key"`
+}
+
 type fields struct {
-	Key  Hex  `json:"key"`
+	Embedded
 	Slot Uint `json:"slot"`
 }
 

@@ -334,6 +334,9 @@ func testPlans(w *world) {
 		check(w.T, os.WriteFile(path, []byte(strings.Replace(text, from, to, 1)), 0o600))
 		return ReadPlan(path)
 	}
+	if must(read(`"name": "e"`, `"name": "e\u0301"`)).Hash() != must(read(`"name": "e"`, `"name": "é"`)).Hash() {
+		w.Error("two spellings of one name give two plans")
+	}
 	if must(read("{\n", "\uFEFF{\r\n")).Hash() != plan.Hash() || must(read(`"new_validators": 1`, `"new_validators": "2"`)).Hash() == plan.Hash() {
 		w.Error("the hash does not follow the meaning")
 	}

@@ -113,6 +113,7 @@ func ReadPlan(path string) (*Plan, error) {
 	if p.Previous == nil || p.Previous.Verify() != nil {
 		return nil, fmt.Errorf("the cluster file within %s is damaged or was edited; ask for the plan again", path)
 	}
+	p.TidyNames()
 	if err := p.validate(); err != nil {
 		return nil, fmt.Errorf("cannot use %s: %w", path, err)
 	}

@@ -36,9 +36,7 @@ func ReadDefinition(path string) (*Definition, error) {
 	if err := stored.Read(path, maxDefinitionSize, definitionFormat(), d); err != nil {
 		return nil, err
 	}
-	for i := range d.Operators {
-		d.Operators[i].Name = TidyName(d.Operators[i].Name)
-	}
+	d.TidyNames()
 	if err := d.validate(); err != nil {
 		return nil, fmt.Errorf("cannot use %s: %w", path, err)
 	}

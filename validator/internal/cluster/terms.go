@@ -41,6 +41,13 @@ func (t *Terms) Index(identity p2p.PublicIdentity) (int, bool) {
 	return 0, false
 }
 
+// TidyNames is for terms from a file that people may have edited.
+func (t *Terms) TidyNames() {
+	for i := range t.Operators {
+		t.Operators[i].Name = TidyName(t.Operators[i].Name)
+	}
+}
+
 // CheckSize refuses a cluster that would be too small or too large.
 func CheckSize(operators, validators int) error {
 	switch {

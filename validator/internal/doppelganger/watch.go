@@ -75,6 +75,8 @@ type vigil struct {
 	counted           phase0.Epoch
 	answered, nextAsk time.Time
 	problem           error
+	// stalled says that the problem has lasted too long for the watch to count.
+	stalled bool
 }
 
 // New reads how an earlier watch ended.
@@ -89,7 +91,8 @@ func New(config Config) (*Watch, error) {
 // Hold returns why nothing may be signed, or nil. It names no host or file, since peers are told it.
 func (w *Watch) Hold() error { return w.outlook.Load().hold }
 
-// WatchedSince reports whether a watch was under way at any moment since then. A sighting ends one.
+// WatchedSince reports whether a watch was under way at any moment since then. One that has stalled, or
+// has a sighting, is a fault and does not count.
 func (w *Watch) WatchedSince(then time.Time) bool {
 	o := w.outlook.Load()
 	return o.watching || o.watchEnded.After(then)
@@ -199,10 +202,11 @@ func (w *Watch) observe(ctx context.Context) {
 		}
 	}
 	// A beacon node that was away may have missed the votes, and then says that there were none.
-	if now.Sub(v.answered) > max(epochLength/4, 7*slot/2) {
+	gap := now.Sub(v.answered) > max(epochLength/4, 7*slot/2)
+	if gap {
 		v.counted = max(v.counted, epoch+1)
 	}
-	if v.problem = problem; problem != nil {
+	if v.problem, v.stalled = problem, gap && problem != nil; problem != nil {
 		return
 	}
 	// The last votes of an epoch are sure to be seen only with the next one's first block.
@@ -236,6 +240,10 @@ func (w *Watch) conclude() {
 		if v != nil {
 			o.finding.Remedy += " The last attempt failed: " + status.Sentence(v.problem) + "."
 		}
+		if v != nil && v.stalled {
+			o.finding.Level, o.finding.Key = status.Fail, "doppelganger/stalled"
+			o.finding.Remedy += " Teku answers only with --beacon-liveness-tracking-enabled=true."
+		}
 	default:
 		o.hold = fmt.Errorf("nothing is signed until the doppelganger watch has covered epochs %d and %d", v.counted, v.counted+watchedEpochs-1)
 		o.finding.Remedy = "Keep the original keys stopped, and wait. A restart begins the watch again."
@@ -244,7 +252,7 @@ func (w *Watch) conclude() {
 		o.finding.Text = o.hold.Error()
 	}
 	before := w.outlook.Load()
-	o.watching, o.watchEnded = o.hold != nil && w.record.Sighting == nil, before.watchEnded
+	o.watching, o.watchEnded = o.hold != nil && o.finding.Key == status.KeyWatch, before.watchEnded
 	if before.watching && !o.watching {
 		o.watchEnded = time.Now()
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/signer"
+	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
 const (
@@ -217,5 +218,23 @@ func TestOnlyTheWatchItselfExcusesADuty(t *testing.T) {
 		s.want(4.2, "")
 		excused(4, true)
 		excused(4.1, false)
+	})
+}
+
+func TestAWatchThatCannotEndIsAFault(t *testing.T) {
+	play(t, func(s *scene) {
+		judged := func(epochs float64, want status.Level) {
+			t.Helper()
+			s.until(epochs)
+			if finding, _ := s.Finding(); finding.Level != want || s.WatchedSince(time.Now()) != (want == status.Warn) {
+				t.Errorf("at epoch %v: %+v", epochs, finding)
+			}
+		}
+		s.down = true
+		s.restart(true)
+		judged(0.2, status.Warn)
+		judged(0.4, status.Fail)
+		s.set(func() { s.down = false })
+		judged(0.5, status.Warn)
 	})
 }

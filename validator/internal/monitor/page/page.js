@@ -87,7 +87,7 @@ function showValidators(s) {
   const names = { active_ongoing: "active", unknown: "not on the chain" };
   fill("validators",
     title(el("span", "figure", number(total)), el("span", "", `${(gwei / 1e9).toLocaleString("en-US", { maximumFractionDigits: 4 })} ETH`)),
-    el("ul", "rows", ...Object.entries(counts).map(([name, count]) => el("li", "", title(el("span", "none", names[name] ?? words(name)), number(count))))),
+    el("ul", "rows", ...Object.entries(counts ?? {}).map(([name, count]) => el("li", "", title(el("span", "none", names[name] ?? words(name)), number(count))))),
     el("small", "", join(`fees to ${recipient}`, `gas limit ${number(gasLimit)}`, overridden && `${number(overridden)} with their own`)));
 }
 
