@@ -18,8 +18,8 @@ import (
 
 // A link whose connection is down runs through other operators. A carrier joins two
 // streams, and the two ends run Noise inside, so it can only delay what it carries.
-// Several are used at once, so that a faulty one cannot even do that.
-const maxCarriers = 3
+// More are used at once than can be faulty, so that they cannot even do that.
+func (n *Network) maxCarriers() int { return max(3, (len(n.links)-1)/3+1) }
 
 var errNoCarrier = errors.New("the carrier has no connection")
 
@@ -59,7 +59,7 @@ func (l *link) claimDetour(via int) bool {
 			carriers[s.via] = true
 		}
 	}
-	if carriers[via] || len(carriers) >= maxCarriers {
+	if carriers[via] || len(carriers) >= l.net.maxCarriers() {
 		return false
 	}
 	l.detours[via] = true

@@ -144,6 +144,43 @@ func TestCallerCannotUseUpItsCarriersStreams(t *testing.T) {
 	}
 }
 
+// A faulty operator can leave streams unread that two honest ones carry for it.
+func TestUnreadStreamsBlockNoOthersOverQUIC(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 2)
+	ends := []*Network{c.unstarted(0), c.unstarted(1)}
+	for _, n := range ends {
+		n.handle(carryProtocol, func(*link, pipe) error { <-n.ctx.Done(); return nil })
+	}
+	address := must(listen(ends[1].host, anyPort()))[0]
+	address.tcp = false
+	ends[0].setAddresses(1, []Address{address})
+	must(ends[0].host.Dial(t.Context(), ends[0].links[1].id))
+	for i, n := range ends {
+		eventually(t, "they are connected", func() bool { return len(n.host.Network().Conns()) > 0 })
+		for range 2 * maxCarriedStreams {
+			p := must(n.openStream(n.host.Network().Conns()[0], carryProtocol))
+			_ = p.stream.SetDeadline(time.Now().Add(patience))
+			if _, err := p.Write(make([]byte, 200<<10)); err != nil {
+				t.Fatalf("from operator %d: %v", i, err)
+			}
+		}
+	}
+}
+
+// With f faulty carriers that hang on, there must be room for an honest one.
+func TestMoreCarriersThanCanBeFaulty(t *testing.T) {
+	for operators, want := range map[int]int{7: 3, 10: 4, 13: 5} {
+		l := &link{net: &Network{links: make([]*link, operators)}, detours: make(map[int]bool)}
+		for via := range operators {
+			l.claimDetour(via)
+		}
+		if len(l.detours) != want {
+			t.Errorf("%d carriers of %d operators, want %d", len(l.detours), operators, want)
+		}
+	}
+}
+
 func TestCallerCannotUseUpAnothersCircuits(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 3)

@@ -17,7 +17,7 @@ import (
 )
 
 // maxTheirSessions bounds the memory that a peer can tie up in half-read frames.
-const maxTheirSessions = maxCarriers + 2
+func (n *Network) maxTheirSessions() int { return n.maxCarriers() + 2 }
 
 // A link is all that this node keeps about one other operator.
 type link struct {
@@ -107,7 +107,7 @@ func (l *link) adopt(s *session, incarnation uint64) {
 	theirs := 0
 	for _, other := range slices.Backward(l.sessions) {
 		if !other.ours {
-			if theirs++; theirs > maxTheirSessions {
+			if theirs++; theirs > l.net.maxTheirSessions() {
 				other.end(errSuperseded)
 			}
 		}

@@ -111,10 +111,10 @@ func TestPeerCannotHoardSessions(t *testing.T) {
 	c := newCluster(t, 2)
 	n, first, _ := byHand(t, c)
 	l := c.nodes[0].links[1]
-	for id := range uint64(3 * maxTheirSessions) {
+	for id := range uint64(3 * n.maxTheirSessions()) {
 		must(n.links[0].greet(must(n.openStream(first.conn, linkProtocol)), wire.Hello_CONTROL, &session{id: id + 1}))
 	}
-	if live := slices.DeleteFunc(l.sessionsNow(), func(s *session) bool { return s.ctx.Err() != nil }); len(live) > maxTheirSessions {
+	if live := slices.DeleteFunc(l.sessionsNow(), func(s *session) bool { return s.ctx.Err() != nil }); len(live) > n.maxTheirSessions() {
 		t.Errorf("the peer holds %d sessions", len(live))
 	}
 }

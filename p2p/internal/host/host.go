@@ -122,7 +122,7 @@ func New(options Options) (*Host, error) {
 func (h *Host) addTransports(key crypto.PrivKey, gate *gater, options Options) (err error) {
 	resources := h.swarm.ResourceManager()
 	muxer := *yamux.DefaultTransport
-	muxer.MaxStreamWindowSize = 1 << 20             // what bulk data can hold in buffers, and put in front of a vote
+	muxer.MaxStreamWindowSize = streamWindow
 	muxer.MaxMessageSize = noise.MaxPlaintextLength // the default needs a second record for its last 17 bytes
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer}}
 	if h.Noise, err = noise.New(noise.ID, key, muxers); err != nil {

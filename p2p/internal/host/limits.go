@@ -14,6 +14,12 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 )
 
+// streamWindow is what bulk data can hold in one stream's buffers, and put in front of a vote.
+const streamWindow = 1 << 20
+
+// maxStreams is how many a peer may open: its own, and four for each link that it carries.
+func maxStreams(peers int) int { return 32 + 4*peers }
+
 // gater admits known peers only.
 type gater struct {
 	peers   []peer.ID
@@ -49,7 +55,7 @@ func newResourceManager(peers int) (network.ResourceManager, error) {
 		Transient: rcmgr.ResourceLimits{ConnsInbound: rcmgr.LimitVal(128 + 4*peers)},
 		PeerDefault: rcmgr.ResourceLimits{
 			ConnsInbound:   16,
-			StreamsInbound: rcmgr.LimitVal(32 + 4*peers), // four for each link that it carries
+			StreamsInbound: rcmgr.LimitVal(maxStreams(peers)),
 			Memory:         rcmgr.LimitVal64(32+2*peers) << 20,
 		},
 		// A relay counts a circuit against both of its ends, so one caller must not be able to fill that count.

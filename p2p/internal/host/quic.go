@@ -4,7 +4,9 @@ import (
 	"bufio"
 	"context"
 	"crypto/sha256"
+	"errors"
 	"net"
+	"reflect"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -32,8 +34,26 @@ func (h *Host) startQUIC(key crypto.PrivKey, gate *gater) error {
 	if err != nil {
 		return err
 	}
+	if err := separateStreams(h.quic, len(gate.peers)); err != nil {
+		return err
+	}
 	h.overQUIC, err = libp2pquic.NewTransport(key, h.quic, nil, gate, h.swarm.ResourceManager())
 	return err
+}
+
+// separateStreams gives a connection room for the windows of all its streams. By default, two
+// that are left unread stop the others. libp2p has no option for this, and hides the listener's settings.
+func separateStreams(manager *quicreuse.ConnManager, peers int) error {
+	listening := reflect.ValueOf(manager).Elem().FieldByName("serverConfig")
+	if !listening.IsValid() || listening.Type() != reflect.TypeFor[*quic.Config]() {
+		return errors.New("this build has a libp2p whose QUIC windows cannot be set; build with the version in go.mod")
+	}
+	for _, config := range []*quic.Config{manager.ClientConfig(), (*quic.Config)(listening.UnsafePointer())} {
+		config.MaxStreamReceiveWindow = streamWindow
+		config.InitialConnectionReceiveWindow = uint64(maxStreams(peers)) * streamWindow
+		config.MaxConnectionReceiveWindow = config.InitialConnectionReceiveWindow
+	}
+	return nil
 }
 
 // limitQUIC counts a QUIC connection against the limits before its handshake, not after.
