@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -50,6 +51,8 @@ func TestSizing(t *testing.T) {
 			report := r.Peek(from, from+each-1)
 			r.Logf("%d operators: attestations p50 %d ms, p99 %d ms; slowest block %d ms; a node takes %.2f s of CPU a slot and up to %.0f MB; the chain lagged by up to %d ms",
 				operators, report.Attestation.P50MS, report.Attestation.P99MS, report.Block.MaxMS, cpu/each, resident/1e6, report.LagMS)
+			lines := slices.Collect(strings.Lines(first.Log()))
+			r.Logf("its log ends with:\n%s", strings.Join(lines[max(0, len(lines)-each):], ""))
 			from += each
 		}
 		r.NothingMissed(from-2*each, from-1)
