@@ -134,7 +134,7 @@ func TestLostQuorumIsNamed(t *testing.T) {
 func TestRestartedOperatorOnlyLearnsAndThenSigns(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newTestCluster(t)
-		if err := errors.Join(c.engines[0].config.Signer.RecordSlot(testSlot), c.engines[0].bind(c.spec.Chain)); err != nil {
+		if err := errors.Join(c.engines[0].config.Signer.RecordSlot(testSlot), c.engines[0].bind(c.spec)); err != nil {
 			t.Fatal(err)
 		}
 		v := testVote(1, 1)
@@ -150,11 +150,11 @@ func TestRestartedOperatorOnlyLearnsAndThenSigns(t *testing.T) {
 
 func TestRecordFromAWrongClockDoesNotSilenceTheOperator(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		chain := newTestCluster(t).spec.Chain
+		spec := newTestCluster(t).spec
 		for recorded, want := range map[phase0.Slot][]phase0.Slot{
 			testSlot - 1: nil, testSlot + 1: {64, 65}, testSlot + 5: {64, 65, 66, 67, 68, 69}, 900: {64, 65, 897, 898, 899, 900},
 		} {
-			e := &Engine{earlier: newEarlierRun(chain, recorded)}
+			e := &Engine{earlier: newEarlierRun(spec, recorded)}
 			var silent []phase0.Slot
 			for slot := testSlot; slot < 1000; slot++ {
 				if e.restarted(slot) {

@@ -68,7 +68,7 @@ func newTestCluster(t *testing.T) *testCluster {
 			Consensus: must(oneshot.NewOperator(oneshot.Config{Cluster: []byte("test"), Self: self, Operators: 4, Keys: key})),
 			Signer:    s, Peers: testPeers{c, self}, Logger: slog.New(slog.DiscardHandler),
 		}))
-		if err := e.bind(c.spec.Chain); err != nil {
+		if err := e.bind(c.spec); err != nil {
 			t.Fatal(err)
 		}
 		e.office.Advance(testSlot, testSlot)

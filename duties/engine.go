@@ -17,7 +17,6 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/mailbox"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
 	"github.com/alea-dv/dvnode/internal/quorum"
-	"github.com/alea-dv/dvnode/signer"
 )
 
 // Engine does one operator's part of every duty.
@@ -54,8 +53,7 @@ const longestLife = 3
 func routines(spec *eth.Spec) []routine {
 	slot := spec.SlotDuration
 	epoch := slot * time.Duration(spec.SlotsPerEpoch)
-	// Work that is done ahead starts when the attestations of that earlier slot are out.
-	ready, lull := readyBefore(spec), slot*4/10
+	ready, lull := readyBefore(spec), lullAfter(spec)
 	// Gossip takes a slot's messages for half a second after it, which the last ones due may need.
 	overtime := min(slot/3, 300*time.Millisecond)
 	return []routine{
@@ -67,7 +65,7 @@ func routines(spec *eth.Spec) []routine {
 		{Contribution, ready, slot + overtime, contribute},
 		{PayloadAttestation, ready, slot, attestToPayload},
 		{Randao, 2*slot - lull, slot, revealRandao},
-		{Selection, max(epoch/4, 3*slot) - lull, 2 * slot, selectAggregators},
+		{Selection, selectionLead(spec), 2 * slot, selectAggregators},
 		{SyncSelection, 2*slot - lull, slot, selectSyncAggregators},
 		{Preferences, epoch - slot - lull, -slot / 2, announcePreferences},
 		{Registration, -lull, 2 * slot, register},
@@ -76,6 +74,9 @@ func routines(spec *eth.Spec) []routine {
 
 // readyBefore is how long before its slot a consensus instance is ready for early peers.
 func readyBefore(spec *eth.Spec) time.Duration { return spec.SlotDuration / 10 }
+
+// lullAfter is how far into a slot work for a later one starts: when the attestations are out.
+func lullAfter(spec *eth.Spec) time.Duration { return spec.SlotDuration * 4 / 10 }
 
 // New checks the configuration, and contacts nobody.
 func New(config Config) (*Engine, error) {
@@ -97,19 +98,19 @@ func New(config Config) (*Engine, error) {
 	return e, nil
 }
 
-func newPool(urls []string, network Network, bind func(signer.Chain) error, logger *slog.Logger) (*beacon.Pool, error) {
+func newPool(urls []string, network Network, bind func(*eth.Spec) error, logger *slog.Logger) (*beacon.Pool, error) {
 	return beacon.New(beacon.Config{
 		URLs: urls, Bind: bind, Logger: logger,
 		GenesisForkVersion: network.GenesisForkVersion, GenesisValidatorsRoot: network.GenesisValidatorsRoot,
 	})
 }
 
-func (e *Engine) bind(chain signer.Chain) error {
-	if err := e.config.Signer.Bind(chain); err != nil {
+func (e *Engine) bind(spec *eth.Spec) error {
+	if err := e.config.Signer.Bind(spec.Chain); err != nil {
 		return err
 	}
 	if recorded, ok := e.config.Signer.LastRecordedSlot(); ok {
-		e.earlier = newEarlierRun(chain, recorded)
+		e.earlier = newEarlierRun(spec, recorded)
 	}
 	return nil
 }
@@ -186,7 +187,7 @@ func (e *Engine) stateOf(slot phase0.Slot) *slotState {
 
 func (e *Engine) forgetBefore(slot phase0.Slot) {
 	oldest := max(slot, longestLife+1) - longestLife - 1
-	e.office.Advance(oldest, slot+horizon(e.beacons.Spec().Chain))
+	e.office.Advance(oldest, slot+horizon(e.beacons.Spec()))
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	maps.DeleteFunc(e.slots, func(s phase0.Slot, _ *slotState) bool { return s < oldest })

@@ -3,27 +3,25 @@ package duties
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
-	"github.com/alea-dv/dvnode/signer"
 )
 
 // horizon is how many slots ahead of its clock an operator listens to the others.
-func horizon(chain signer.Chain) phase0.Slot { return phase0.Slot(2 * chain.SlotsPerEpoch) }
+func horizon(spec *eth.Spec) phase0.Slot { return phase0.Slot(2 * spec.SlotsPerEpoch) }
 
 // earlierRun is the slots in which this operator may have spoken before it was restarted: those
 // before silentBefore, and the last few before recordedBefore.
 type earlierRun struct{ silentBefore, recordedBefore phase0.Slot }
 
-func newEarlierRun(chain signer.Chain, recorded phase0.Slot) earlierRun {
+func newEarlierRun(spec *eth.Spec, recorded phase0.Slot) earlierRun {
 	run := earlierRun{recorded + 1, recorded + 1}
 	// Past the horizon, the clock was wrong then or is wrong now. If it was wrong then, nobody was
 	// listening, and to sit out every slot up to the record could take years.
-	if now := phase0.Slot(max(0, time.Since(chain.Genesis)) / chain.SlotDuration); recorded > now+horizon(chain) {
+	if now := spec.CurrentSlot(); recorded > now+horizon(spec) {
 		run.silentBefore = now + 2
 	}
 	return run
@@ -41,7 +39,7 @@ func (e *Engine) restarted(slot phase0.Slot) bool {
 func watchClock(ctx context.Context, spec *eth.Spec) error {
 	for newest := spec.CurrentSlot(); await.Sleep(ctx, spec.SlotDuration); {
 		now := spec.CurrentSlot()
-		if now+horizon(spec.Chain) < newest {
+		if now+horizon(spec) < newest {
 			return fmt.Errorf("the clock was set back from slot %d to slot %d, so check it and start dvnode again", newest, now)
 		}
 		newest = max(newest, now)

@@ -9,6 +9,8 @@ import (
 	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
+	"github.com/alea-dv/dvnode/duties/internal/await"
+	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
 )
 
@@ -19,9 +21,24 @@ type aggregator struct {
 	proof     phase0.BLSSignature
 }
 
+// selectionLead leaves the beacon node time to join the subnets.
+func selectionLead(spec *eth.Spec) time.Duration {
+	return time.Duration(max(spec.SlotsPerEpoch/4, 3))*spec.SlotDuration - lullAfter(spec)
+}
+
+// catchUpLead is the lead of a job that starts late, with this much time left. A node that has just
+// started has a quarter of an epoch to catch up on, which all at once would delay its first attestations.
+func catchUpLead(spec *eth.Spec, left time.Duration) time.Duration {
+	if left > selectionLead(spec)-spec.SlotDuration/4 {
+		return left
+	}
+	return (left/spec.SlotDuration+4)/2*spec.SlotDuration - lullAfter(spec)
+}
+
 // selectAggregators makes the attesters' selection proofs, and subscribes to their subnets.
 func selectAggregators(j *job) error {
 	type subscription = *apiv1.BeaconCommitteeSubscription
+	await.Until(j.ctx, j.at(-catchUpLead(j.spec, max(0, time.Until(j.at(0))))))
 	proofs := map[schedule.Attester]phase0.BLSSignature{}
 	var attesters []schedule.Attester
 	err := j.aheadAndAgain(j.spec.Due(j.slot).Aggregate, func(ctx context.Context) error {

@@ -12,6 +12,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/beacon"
+	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/signer"
 )
 
@@ -101,7 +102,7 @@ func (e *Engine) Validator(validator int) (phase0.ValidatorIndex, apiv1.Validato
 
 // ProbeBeacon asks one beacon node how it is. An error means that the URL cannot be used at all.
 func ProbeBeacon(ctx context.Context, url string, network Network) (BeaconStatus, error) {
-	pool, err := newPool([]string{url}, network, func(signer.Chain) error { return nil }, slog.New(slog.DiscardHandler))
+	pool, err := newPool([]string{url}, network, func(*eth.Spec) error { return nil }, slog.New(slog.DiscardHandler))
 	if err != nil {
 		return BeaconStatus{}, err
 	}

@@ -20,7 +20,6 @@ import (
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
-	"github.com/alea-dv/dvnode/signer"
 )
 
 const maxNodes = 16
@@ -32,7 +31,7 @@ type Config struct {
 	// GenesisValidatorsRoot is not checked if it is zero.
 	GenesisValidatorsRoot phase0.Root
 	// Bind has the last word on the chain, before the first node is used.
-	Bind   func(signer.Chain) error
+	Bind   func(*eth.Spec) error
 	Logger *slog.Logger
 }
 
@@ -244,7 +243,7 @@ func (p *Pool) adopt(n *node, genesis *apiv1.Genesis, values map[string]any) err
 	}
 	switch {
 	case current == nil:
-		if err := p.config.Bind(spec.Chain); err != nil {
+		if err := p.config.Bind(spec); err != nil {
 			return err
 		}
 	case spec.SameForks(current) || n != p.specSource && spec.ForkCount() <= current.ForkCount():

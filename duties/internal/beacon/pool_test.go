@@ -19,8 +19,8 @@ import (
 	"github.com/rs/zerolog"
 	zerologger "github.com/rs/zerolog/log"
 
+	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/internal/chain"
-	"github.com/alea-dv/dvnode/signer"
 )
 
 const house = 1
@@ -61,7 +61,7 @@ func front(t *testing.T, e *chain.Endpoint, intercept func(http.ResponseWriter, 
 func newPool(t *testing.T, urls ...string) *Pool {
 	p, err := New(Config{
 		URLs: urls, GenesisForkVersion: phase0.Version{0, 0, 0, 1},
-		Bind: func(signer.Chain) error { return nil }, Logger: slog.New(slog.DiscardHandler),
+		Bind: func(*eth.Spec) error { return nil }, Logger: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -165,7 +165,7 @@ func TestAnotherChainIsRefused(t *testing.T) {
 	for want, change := range map[string]func(*Config){
 		"fork version":    func(c *Config) { c.GenesisForkVersion = phase0.Version{} },
 		"validators root": func(c *Config) { c.GenesisValidatorsRoot = phase0.Root{1} },
-		"pinned":          func(c *Config) { c.Bind = func(signer.Chain) error { return errors.New("pinned") } },
+		"pinned":          func(c *Config) { c.Bind = func(*eth.Spec) error { return errors.New("pinned") } },
 	} {
 		p := newPool(t, e.URL)
 		change(&p.config)

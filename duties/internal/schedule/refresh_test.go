@@ -11,8 +11,8 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/beacon"
+	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/internal/chain"
-	"github.com/alea-dv/dvnode/signer"
 )
 
 const validators, slotsPerEpoch = 16, 8
@@ -36,7 +36,7 @@ func start(t *testing.T, slot int) (*chain.Chain, func() *refresher) {
 	logger := slog.New(slog.DiscardHandler)
 	pool, err := beacon.New(beacon.Config{
 		URLs: []string{c.Endpoints()[0].URL}, GenesisForkVersion: phase0.Version{0, 0, 0, 1},
-		Bind: func(signer.Chain) error { return nil }, Logger: logger,
+		Bind: func(*eth.Spec) error { return nil }, Logger: logger,
 	})
 	if err != nil {
 		t.Fatal(err)
