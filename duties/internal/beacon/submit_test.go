@@ -59,21 +59,23 @@ func preparations(count int) (all []*apiv1.ProposalPreparation) {
 
 func TestEveryBatchReachesEveryNodeThoughOneRefusesAndOneHangs(t *testing.T) {
 	e := endpoint(t)
-	var refused atomic.Int32
+	var refused, together atomic.Int32
 	var waiting sync.WaitGroup
 	waiting.Add(3)
 	refuse := func(w http.ResponseWriter, _ *http.Request, _ []apiv1.ProposalPreparation) {
 		refused.Add(1)
 		http.Error(w, `{"message":"some","failures":[{"index":0,"message":"the reason"}]}`, http.StatusBadRequest)
 	}
-	hangUntilAllHaveCome := func(w http.ResponseWriter, _ *http.Request, _ []apiv1.ProposalPreparation) {
+	hangUntilAllHaveCome := func(w http.ResponseWriter, r *http.Request, _ []apiv1.ProposalPreparation) {
 		waiting.Done()
-		waiting.Wait()
+		if waiting.Wait(); r.Context().Err() == nil {
+			together.Add(1)
+		}
 		w.WriteHeader(http.StatusServiceUnavailable)
 	}
 	err := running(t, preparing(t, e, refuse), preparing(t, e, hangUntilAllHaveCome)).Prepare(t.Context(), preparations(2*batchSize+1))
-	if !IsRefusal(err) || !strings.Contains(err.Error(), "the reason") || refused.Load() != 3 {
-		t.Errorf("%v, after %d requests", err, refused.Load())
+	if !IsRefusal(err) || !strings.Contains(err.Error(), "the reason") || refused.Load() != 3 || together.Load() != 3 {
+		t.Errorf("%v, after %d requests, of which %d went side by side", err, refused.Load(), together.Load())
 	}
 }
 
