@@ -22,7 +22,7 @@ import (
 
 const (
 	minOperators, maxOperators = 4, 31
-	maxValidators              = 100_000
+	maxValidators              = 65_000 // the minimal preset has 65,536 seats in its committees
 	minSlotTime, maxSlotTime   = 200 * time.Millisecond, time.Minute
 
 	address    = "0x000000000000000000000000000000000000dEaD"
