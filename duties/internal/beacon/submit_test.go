@@ -213,7 +213,7 @@ func TestGoodVoteArrivesBesideABadOne(t *testing.T) {
 	}
 }
 
-func TestPreferencesAreTakenUnderTheProposersDependentRoot(t *testing.T) {
+func TestPreferencesAreTaken(t *testing.T) {
 	const slot = 20
 	p := running(t, chainIn(t, slot, 1).URL)
 	proposers := must(p.Proposers(t.Context(), p.Spec().EpochOf(slot)))

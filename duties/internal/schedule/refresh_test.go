@@ -81,6 +81,15 @@ func TestReorgHasDutiesFetchedAgain(t *testing.T) {
 	}
 }
 
+// The first version of the proposers' route names a later block, under which no preferences are taken.
+func TestProposersDependOnTheSameBlockAsAttesters(t *testing.T) {
+	_, follow := start(t, 2*slotsPerEpoch+3)
+	r := follow()
+	if got, want := refreshed(t, r, 2, 2).Proposers[0].Dependent, r.attesters[2].dependent; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
 func TestDutiesAreKnownAndKeptBeforeGenesis(t *testing.T) {
 	_, follow := start(t, -1)
 	if d := refreshed(t, follow(), 0, 0); len(d.Attesters) != validators || len(d.Proposers) == 0 || d.Proposers[0].Slot == 0 {
