@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
@@ -33,6 +34,21 @@ type validatorHistory struct {
 	PublicKey    *tbls.PublicKey     `json:"pubkey"`
 	Blocks       []signedBlock       `json:"signed_blocks"`
 	Attestations []signedAttestation `json:"signed_attestations"`
+	misspelt     bool                // it lacks a list, and has a field of another name
+}
+
+// UnmarshalJSON lets an entry leave out an empty list, but notices one that may be there under another name.
+func (v *validatorHistory) UnmarshalJSON(raw []byte) error {
+	type plain validatorHistory
+	if err := json.Unmarshal(raw, (*plain)(v)); err != nil || v.Blocks != nil && v.Attestations != nil {
+		return err
+	}
+	var fields map[string]json.RawMessage
+	err := json.Unmarshal(raw, &fields)
+	for name := range fields {
+		v.misspelt = v.misspelt || !slices.Contains([]string{"pubkey", "signed_blocks", "signed_attestations"}, strings.ToLower(name))
+	}
+	return err
 }
 
 // The fields are pointers so that a missing number is an error, not a watermark of zero.
@@ -102,7 +118,7 @@ func (v validatorHistory) watermarks() (marks Watermarks, missing string) {
 	if v.PublicKey == nil {
 		return marks, "pubkey"
 	}
-	if v.Blocks == nil && v.Attestations == nil {
+	if v.misspelt || v.Blocks == nil && v.Attestations == nil {
 		return marks, "list of signed_blocks or signed_attestations"
 	}
 	for _, block := range v.Blocks {
@@ -126,7 +142,7 @@ func (h *History) Interchange() []byte {
 	file.Metadata.Version, file.Metadata.Root = new(quotedUint(interchangeVersion)), h.GenesisValidatorsRoot[:]
 	for _, key := range h.sortedKeys() {
 		marks := h.Validators[key]
-		entry := validatorHistory{&key, []signedBlock{}, []signedAttestation{}}
+		entry := validatorHistory{&key, []signedBlock{}, []signedAttestation{}, false}
 		if marks.Proposed {
 			entry.Blocks = []signedBlock{{new(quotedUint(marks.Slot))}}
 		}

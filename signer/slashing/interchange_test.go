@@ -86,6 +86,16 @@ func TestInterchangeAsPeopleSaveIt(t *testing.T) {
 	}
 }
 
+func TestInterchangeMayLeaveOutAnEmptyList(t *testing.T) {
+	want := History{phase0.Root{1}, map[tbls.PublicKey]Watermarks{alice: {Attested: true, Target: 3}}}
+	for _, blocks := range []string{``, `"signed_blocks": null,`} {
+		text := strings.Replace(string(want.Interchange()), `"signed_blocks": [],`, blocks, 1)
+		if got, err := ParseInterchange([]byte(text)); err != nil || !reflect.DeepEqual(got, want) || strings.Contains(text, "[]") {
+			t.Errorf("%s: %+v, %v", text, got, err)
+		}
+	}
+}
+
 func TestInterchangeRefusals(t *testing.T) {
 	history := sample()
 	for _, c := range [][3]string{
@@ -96,6 +106,8 @@ func TestInterchangeRefusals(t *testing.T) {
 		{`"pubkey"`, `"key"`, "lacks a pubkey"},
 		{`0xcd00`, `0xcd`, "96 hexadecimal digits"},
 		{`"signed_`, `"signed`, "lacks a list"},
+		{`"signed_attestations"`, `"attestations"`, "lacks a list"},
+		{`"signed_blocks"`, `"signedBlocks"`, "lacks a list"},
 		{`"slot"`, `"height"`, "lacks a slot"},
 		{`"10"`, `null`, "target_epoch"},
 		{`"81"`, `"-1"`, "whole number"},
