@@ -58,7 +58,11 @@ func TestBeaconNodesFailInTurn(t *testing.T) {
 		}
 		both(3, chain.Faults{StaleHead: true})
 		both(2, chain.Faults{StaleHead: true})
-		requirePaid(r, r.NothingMissed(0, uint64(slot)-1))
+		report := r.NothingMissed(0, uint64(slot)-1)
+		// There are more seats than validators, and on this preset every seat aggregates.
+		if requirePaid(r, report); report.Contribution.Done <= report.SyncMessage.Done {
+			r.Errorf("no validator contributed for two subcommittees: %d contributions, %d sync messages", report.Contribution.Done, report.SyncMessage.Done)
+		}
 		requireAttested(r, uint64(slot), uint64(slot)+each)
 	})
 }
