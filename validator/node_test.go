@@ -56,6 +56,7 @@ func TestANodeReleasesEverythingWhenItStopsOrFailsToStart(t *testing.T) {
 	defer func() {
 		// By itself goleak waits less than a second.
 		for began := time.Now(); goleak.Find(earlier) != nil && time.Since(began) < time.Minute; {
+			time.Sleep(100 * time.Millisecond)
 		}
 		goleak.VerifyNone(t, earlier)
 	}()

@@ -45,7 +45,10 @@ func TestANodeOutlivesItsLogsReader(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for lines := bufio.NewScanner(log); lines.Scan() && !strings.Contains(lines.Text(), "dvnode started"); {
+	for lines := bufio.NewScanner(log); lines.Scan(); {
+		if strings.Contains(lines.Text(), "dvnode started") {
+			break
+		}
 	}
 	log.Close()
 	_ = node.Process.Signal(syscall.SIGTERM) // It logs that it has stopped.
