@@ -15,8 +15,8 @@ import (
 const maxAddressLength = 300
 
 // Address is a place where a node listens. HOST:PORT stands for both TCP and
-// QUIC on that port; a multiaddr, such as /ip4/192.0.2.1/tcp/9000 or
-// /dns/example.org/udp/9000/quic-v1, names one of them. Addresses that were
+// QUIC on that port; a multiaddr, such as /ip4/192.0.2.1/tcp/9700 or
+// /dns/example.org/udp/9700/quic-v1, names one of them. Addresses that were
 // typed differently and mean the same are equal under ==.
 type Address struct {
 	family    string // the multiaddr protocol of host: ip4, ip6, dns, dns4 or dns6
@@ -65,9 +65,9 @@ func parseHostPort(text string) (Address, error) {
 	host, port, err := net.SplitHostPort(text)
 	if err != nil {
 		if strings.Count(text, ":") > 1 {
-			return Address{}, errors.New("is not HOST:PORT; an IPv6 address goes in brackets, as in [2001:db8::1]:9000")
+			return Address{}, errors.New("is not HOST:PORT; an IPv6 address goes in brackets, as in [2001:db8::1]:9700")
 		}
-		return Address{}, errors.New("has no port; write it as HOST:PORT, as in node.example.org:9000")
+		return Address{}, errors.New("has no port; write it as HOST:PORT, as in node.example.org:9700")
 	}
 	a := Address{tcp: true, quic: true}
 	return a, a.set(strings.TrimSpace(host), strings.TrimSpace(port))

@@ -105,7 +105,7 @@ func ParsePeers(entries []string, operators []Operator) ([]Operator, error) {
 		number, text, found := strings.Cut(entry, "=")
 		i, err := strconv.Atoi(strings.TrimSpace(number))
 		if !found || err != nil {
-			return nil, fmt.Errorf("peer %.80q is not OPERATOR=HOST:PORT; write it as in 2=node.example.org:9000", entry)
+			return nil, fmt.Errorf("peer %.80q is not OPERATOR=HOST:PORT; write it as in 2=node.example.org:9700", entry)
 		}
 		if i < 0 || i >= len(operators) {
 			return nil, fmt.Errorf("peer %.80q names no operator of this cluster; they are numbered from 0 to %d", entry, len(operators)-1)

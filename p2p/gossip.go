@@ -176,7 +176,7 @@ func (g *gossip) beat(reminders event.Emitter) {
 		}
 		heartbeat := &wire.Heartbeat{Sent: n.config.now().UnixMicro(), About: n.about()}
 		if err := g.publish(&wire.Gossip{Content: &wire.Gossip_Heartbeat{Heartbeat: heartbeat}}); err != nil {
-			n.config.Logger.Debug("Heartbeat not sent", "error", err)
+			n.config.Logger.Debug("heartbeat not sent", "error", err)
 		}
 		// The router gives up on a peer whose stream broke five times in ten minutes.
 		known := g.topic.ListPeers()

@@ -120,7 +120,7 @@ func (l *link) adopt(s *session, incarnation uint64) {
 	if s.route != host.Carried {
 		l.stopDial()
 	}
-	l.net.config.Logger.Debug("Session opened", "operator", l.operator, "route", s.route)
+	l.net.config.Logger.Debug("session opened", "operator", l.operator, "route", s.route)
 }
 
 // run serves an adopted session's control stream, and clears up after it.
@@ -140,7 +140,7 @@ func (l *link) run(s *session, p pipe) {
 func (l *link) remove(s *session) []network.Conn {
 	conns := l.net.host.Network().ConnsToPeer(l.id)
 	cause := context.Cause(s.ctx)
-	l.net.config.Logger.Debug("Session closed", "operator", l.operator, "route", s.route, "cause", cause)
+	l.net.config.Logger.Debug("session closed", "operator", l.operator, "route", s.route, "cause", cause)
 
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -183,7 +183,7 @@ func (n *Network) link(operator int) *link {
 func (n *Network) Send(to int, payload []byte, expires time.Time) {
 	l := n.link(to)
 	if l == nil || len(payload) > maxPayload {
-		n.config.Logger.Error("Message not sent: it is too large, or for no other operator", "to", to, "bytes", len(payload))
+		n.config.Logger.Error("message not sent: it is too large, or for no other operator", "to", to, "bytes", len(payload))
 		return
 	}
 	l.send(payload, expires)

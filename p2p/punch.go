@@ -87,7 +87,7 @@ func (p *puncher) FilterRemote(id peer.ID, addresses []ma.Multiaddr) []ma.Multia
 func (p *puncher) punch(l *link) {
 	if conn := l.direct(); p != nil && p.ready.Load() && conn != nil && conn.Stat().Direction == network.DirInbound {
 		if err := p.service.DirectConnect(l.id); err != nil {
-			p.net.config.Logger.Debug("Hole punching failed", "operator", l.operator, "error", err)
+			p.net.config.Logger.Debug("hole punching failed", "operator", l.operator, "error", err)
 		}
 	}
 }

@@ -81,7 +81,7 @@ func NewRelayServer(config RelayConfig) (*RelayServer, error) {
 	h, err := host.New(host.Options{
 		Key: config.Identity.signing, Peers: policy.operators,
 		Addresses: func(peer.ID) []ma.Multiaddr { return nil },
-		Refused:   func() { config.Logger.Debug("Refused a peer that is no operator") },
+		Refused:   func() { config.Logger.Debug("refused a peer that is no operator") },
 	})
 	if err != nil {
 		return nil, err

@@ -36,7 +36,8 @@ func newRootCommand() *cobra.Command {
 own beacon node, and together they act as validators whose keys nobody holds whole.
 
 Every flag is also an environment variable (--data-dir is DVNODE_DATA_DIR) and a key
-in the data directory's config.yaml, in that order of precedence.`
+in the data directory's config.yaml, in that order of precedence. The file takes no
+flag that confirms or selects a single action, such as --yes.`
 	root.Example = `  dvnode devnet
   dvnode run --data-dir cluster/node0 --beacon localhost:5052`
 	root.Version = version.String()

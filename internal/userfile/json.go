@@ -12,18 +12,6 @@ import (
 	"strings"
 )
 
-// ReadJSON reads a file as Read does, and decodes it as Unmarshal does.
-func ReadJSON[T any](path string, limit int64, into *T) error {
-	text, err := Read(path, limit)
-	if err != nil {
-		return err
-	}
-	if err := Unmarshal(text, into); err != nil {
-		return fmt.Errorf("cannot read %s: %w", path, err)
-	}
-	return nil
-}
-
 // embeddedType is what encoding/json puts in a field's path, though the file has no such field.
 var embeddedType = regexp.MustCompile(`\b[A-Z]\w*\.`)
 

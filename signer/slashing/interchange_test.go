@@ -44,7 +44,9 @@ func TestEIP3076Vectors(t *testing.T) {
 					Blocks, Attestations []attempt
 				}
 			}
-			check(t, userfile.ReadJSON(path, 1<<20, &vector))
+			text, err := userfile.Read(path, 1<<20)
+			check(t, err)
+			check(t, userfile.Unmarshal(text, &vector))
 			db, _ := unbound(t)
 			chain := testChain
 			chain.GenesisValidatorsRoot = vector.Root

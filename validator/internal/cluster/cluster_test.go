@@ -9,7 +9,6 @@ import (
 	"reflect"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/alea-dv/dvnode/oneshot"
 	"github.com/alea-dv/dvnode/p2p"
@@ -134,14 +133,6 @@ func TestSealRefuses(t *testing.T) {
 	}
 	if err := CheckSize(13, 100_001); err != nil {
 		t.Error(err)
-	}
-}
-
-func TestRegistrationsAreNotBeforeGenesis(t *testing.T) {
-	for genesis, want := range map[int64]int64{50: 100, 150: 150} {
-		if got := (Settings{Timestamp: 100}).RegistrationTime(time.Unix(genesis, 0)).Unix(); got != want {
-			t.Errorf("genesis at %d: got %d, want %d", genesis, got, want)
-		}
 	}
 }
 

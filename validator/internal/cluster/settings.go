@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/alea-dv/dvnode/internal/userfile"
 )
@@ -31,12 +30,6 @@ type Override struct {
 	FeeRecipient Address       `json:"fee_recipient,omitzero"`
 	GasLimit     userfile.Uint `json:"gas_limit,omitzero"`
 	Validators   []int         `json:"validators"` // positions in the cluster file
-}
-
-// RegistrationTime returns the timestamp of builder registrations, which
-// relays refuse if it is before genesis.
-func (s Settings) RegistrationTime(genesis time.Time) time.Time {
-	return time.Unix(max(int64(s.Timestamp), genesis.Unix()), 0)
 }
 
 // Validate says what is wrong with the settings, if anything.
