@@ -13,7 +13,10 @@ import (
 	"github.com/alea-dv/dvnode/internal/chain"
 )
 
-const floodedMemory = 250e6
+const (
+	floodedMemory = 250e6
+	slotsPerEpoch = 8 // of the minimal preset
+)
 
 // storm is one seed of the fault runner. The seed fixes the cluster, the faults and their
 // lengths; how they fall between the nodes' messages is up to the machine.
@@ -161,21 +164,24 @@ func (s *storm) quorumReturns(since uint64) {
 
 func (s *storm) judge(first, last uint64, counted *totals) {
 	whole := s.Report(first, last)
-	for payee := range whole.FeeRecipients {
-		if payee != feeRecipient {
-			s.Errorf("a block paid %s", payee)
-		}
-	}
 	if whole.WrongSource > 0 {
 		s.Errorf("%d attestations had a wrong source", whole.WrongSource)
 	}
 	for slot := first; slot <= last; slot++ {
+		report := s.Peek(slot, slot)
+		// Before Gloas, nobody can see whom a builder's block pays. That is the price of --builder.
+		hidden := report.Blinded > 0 && slot < s.GloasEpoch*slotsPerEpoch
+		for payee := range report.FeeRecipients {
+			if payee != feeRecipient && !hidden {
+				s.Errorf("slot %d: the block paid %s", slot, payee)
+			}
+		}
 		if s.excused[slot] {
 			counted.excused++
 			continue
 		}
 		counted.slots++
-		for kind, tally := range s.Peek(slot, slot).Tallies() {
+		for kind, tally := range report.Tallies() {
 			counted.duties += tally.Done
 			lost := len(tally.Missed) > 0 || (kind == "block" || kind == "attestation") && *tally.Included < tally.Done
 			switch {
