@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"regexp"
@@ -10,20 +11,24 @@ import (
 	"time"
 )
 
-// runDevnet runs the command with slots that suit the machine, again if it has become busier.
+// runDevnet runs the command with slots that suit the machine, again if other programs were in the way.
 func runDevnet(t *testing.T, want int, args ...string) result {
 	t.Helper()
 	if testing.Short() {
 		t.Skip("it runs on a real clock")
 	}
-	for factor := slowness(); ; {
+	for factor, attempt := slowness(), 1; ; factor, attempt = max(factor+1, slowness()), attempt+1 {
 		requireTime(t, factor)
-		got := dvnode(t, append([]string{"devnet", "--slot-time", fmt.Sprint(time.Duration(factor) * time.Second)}, args...)...)
+		slot := time.Duration(factor) * time.Second
+		ctx, stop := context.WithCancel(t.Context())
+		crowded := make(chan bool, 1)
+		go func() { crowded <- crowdedOut(ctx, slot/2) }()
+		got := dvnode(t, append([]string{"devnet", "--slot-time", slot.String()}, args...)...)
+		stop()
 		if got.Code == want {
 			return got
 		}
-		earlier := factor
-		if factor = slowness(); factor <= earlier {
+		if attempt == attempts || !<-crowded && slowness() <= factor {
 			t.Fatalf("exit code %d\n%s%s", got.Code, got.Stdout, got.Stderr)
 		}
 	}

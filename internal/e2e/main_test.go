@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -108,19 +107,13 @@ func raceDetector() bool {
 // awaitOtherPackages waits until the go command that started these tests runs nothing else.
 // It can tell only on Linux.
 func awaitOtherPackages() {
-	parent := fmt.Sprintf("/proc/%d/", os.Getppid())
-	if name, _ := os.ReadFile(parent + "comm"); string(name) != "go\n" {
+	parent := strconv.Itoa(os.Getppid())
+	if name, _ := os.ReadFile("/proc/" + parent + "/comm"); string(name) != "go\n" {
 		return
 	}
 	start, lastBusy := time.Now(), time.Now()
 	for time.Since(lastBusy) < time.Second && time.Since(start) < longestWait {
-		children := 0
-		lists, _ := filepath.Glob(parent + "task/*/children")
-		for _, list := range lists {
-			pids, _ := os.ReadFile(list)
-			children += len(bytes.Fields(pids))
-		}
-		if children > 1 {
+		if len(childrenOf(parent)) > 1 {
 			lastBusy = time.Now()
 		}
 		time.Sleep(50 * time.Millisecond)

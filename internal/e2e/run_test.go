@@ -65,12 +65,13 @@ type run struct {
 	URLs        []string
 	Genesis     time.Time
 
-	ctx       context.Context
-	processes sync.WaitGroup
-	slowness  int
-	chainLog  output
-	mu        sync.Mutex
-	failures  []string
+	ctx        context.Context
+	processes  sync.WaitGroup
+	slowness   int
+	crowdedOut bool
+	chainLog   output
+	mu         sync.Mutex
+	failures   []string
 }
 
 // onEachChain plays a scenario on the built-in chain, and on the referee if there is one.
@@ -95,8 +96,8 @@ func onOneChain(t *testing.T, s setup, scenario func(*run)) {
 }
 
 // play starts a chain and a cluster, and calls the scenario a few seconds before the first
-// slot. A failure while the chain itself lagged does not count, and the scenario is played
-// again with longer slots. Anything slashable always counts.
+// slot. A failure while the chain lagged, or other programs crowded the cluster out, does not count,
+// and the scenario is played again with longer slots. Anything slashable always counts.
 func play(t *testing.T, s setup, scenario func(*run)) {
 	t.Helper()
 	switch {
@@ -113,11 +114,11 @@ func play(t *testing.T, s setup, scenario func(*run)) {
 		if len(r.failures) == 0 && !t.Failed() {
 			return
 		}
-		if t.Failed() || s.Exact || lag <= r.SlotTime/4 && slowness() <= factor {
+		if t.Failed() || s.Exact || lag <= r.SlotTime/4 && !r.crowdedOut && slowness() <= factor {
 			r.keepLogs(true)
 			t.Fatalf("with slots of %v:\n%s", r.SlotTime, strings.Join(r.failures, "\n"))
 		}
-		t.Logf("the machine was too busy for slots of %v to count (the chain lagged by %v): %s", r.SlotTime, lag, strings.Join(r.failures, "\n"))
+		t.Logf("the machine was too busy for slots of %v to count (the chain lagged by %v; crowded out: %t): %s", r.SlotTime, lag, r.crowdedOut, strings.Join(r.failures, "\n"))
 		r.keepLogs(false)
 		factor = max(factor+1, slowness())
 	}
@@ -141,6 +142,7 @@ func (r *run) attempt(scenario func(*run)) (lag time.Duration) {
 	inGoroutine(func() {
 		r.createCluster()
 		r.startChain()
+		r.processes.Go(func() { r.crowdedOut = crowdedOut(r.ctx, max(r.SlotTime/2, 500*time.Millisecond)) })
 		for i, n := range r.Nodes {
 			for k := range r.Beacons {
 				n.Beacons = append(n.Beacons, r.URLs[i+k*r.Operators])
