@@ -167,8 +167,8 @@ func (e *Endpoint) aggregateAttestation(r *request) (*reply, error) {
 	if r.err == nil && votes != nil {
 		wanted := func(k int) bool { return k == committee }
 		if attestation, signers := c.attestationOf(votes, wanted); len(signers) > 0 {
-			a := e.distorted(aggregate{attestation.AggregationBits, signers, attestation.Signature}, func() aggregate {
-				fewer, left := c.attestationOf(votes.without(signers[0]), wanted)
+			a := e.distorted(aggregate{attestation.AggregationBits, signers, attestation.Signature}, func(absent []phase0.ValidatorIndex) aggregate {
+				fewer, left := c.attestationOf(votes.without(absent), wanted)
 				return aggregate{fewer.AggregationBits, left, fewer.Signature}
 			})
 			attestation.AggregationBits, attestation.Signature = a.bits, a.signature
@@ -185,7 +185,9 @@ func (e *Endpoint) contribution(r *request) (*reply, error) {
 	}
 	if votes := c.pools.syncMessages[slot][root]; votes != nil {
 		if a := votes.aggregate(c.syncSubcommittee(slot, subnet)); len(a.signers) > 0 {
-			a = e.distorted(a, func() aggregate { return votes.without(a.signers[0]).aggregate(c.syncSubcommittee(slot, subnet)) })
+			a = e.distorted(a, func(absent []phase0.ValidatorIndex) aggregate {
+				return votes.without(absent).aggregate(c.syncSubcommittee(slot, subnet))
+			})
 			return &reply{data: &altair.SyncCommitteeContribution{
 				Slot: slot, BeaconBlockRoot: root, SubcommitteeIndex: subnet, AggregationBits: a.bits, Signature: a.signature,
 			}}, nil
@@ -194,19 +196,17 @@ func (e *Endpoint) contribution(r *request) (*reply, error) {
 	return nil, notFound("no such sync messages")
 }
 
-// distorted applies the endpoint's faults to an aggregate, given the same with one vote less.
-func (e *Endpoint) distorted(given aggregate, fewer func() aggregate) aggregate {
-	if !e.faults.FewerVotes && !e.faults.Lies {
-		return given
+// distorted applies the endpoint's faults to an aggregate, given a way to make it without some voters.
+func (e *Endpoint) distorted(a aggregate, without func([]phase0.ValidatorIndex) aggregate) aggregate {
+	if e.faults.FewerVotes <= 0 && !e.faults.Lies {
+		return a
 	}
-	other := fewer()
-	if e.faults.FewerVotes && len(other.signers) > 0 {
-		given, other = other, given
+	voters := slices.Compact(slices.Sorted(slices.Values(a.signers)))
+	absent := min(max(0, e.faults.FewerVotes), len(voters)-1)
+	if a = without(voters[:absent]); e.faults.Lies {
+		a.signature = without(voters[:absent+1]).signature
 	}
-	if e.faults.Lies {
-		given.signature = other.signature
-	}
-	return given
+	return a
 }
 
 func requireSubnet(subnet uint64) error {

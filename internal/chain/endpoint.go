@@ -28,7 +28,7 @@ type Faults struct {
 	// Lies gives what a Byzantine operator would propose: a head that does not exist, and aggregates
 	// and contributions whose signature is not that of their votes.
 	Lies       bool `json:"lies,omitempty"`
-	FewerVotes bool `json:"fewer_votes,omitempty"` // aggregates and contributions lack one vote, as if it had not arrived
+	FewerVotes int  `json:"fewer_votes,omitempty"` // aggregates and contributions lack up to so many votes, as if they had not arrived
 	// An optimistic node, or one whose execution client is offline, says so and answers
 	// everything, with a head that no other node has.
 	Optimistic       bool `json:"optimistic,omitempty"`

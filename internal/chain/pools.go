@@ -70,9 +70,11 @@ func (p pool[D]) add(slot phase0.Slot, root phase0.Root, data D, voter phase0.Va
 	return true
 }
 
-func (v *votes[D]) without(voter phase0.ValidatorIndex) *votes[D] {
+func (v *votes[D]) without(voters []phase0.ValidatorIndex) *votes[D] {
 	rest := &votes[D]{data: v.data, signatures: maps.Clone(v.signatures)}
-	delete(rest.signatures, voter)
+	for _, voter := range voters {
+		delete(rest.signatures, voter)
+	}
 	return rest
 }
 

@@ -157,16 +157,20 @@ func (s *storm) breakBeacon(operator int) func() {
 	return func() { s.setBeacon(operator, chain.Faults{}) }
 }
 
-// lie has f operators propose made-up heads and forged aggregates, while a correct one has seen
-// fewer votes than the rest. It lasts until a liar has most likely been the first leader.
+// lie has f operators propose made-up heads and forged aggregates, while no two correct ones have
+// seen the same votes. It lasts until a liar has most likely been the first leader.
 func (s *storm) lie() {
-	liars := s.pick(s.tolerated())
-	for _, operator := range liars {
-		s.setBeacon(operator, chain.Faults{Lies: true, FewerVotes: s.random.IntN(2) == 0})
+	liars, missing := s.pick(s.tolerated()), 0
+	for operator := range s.Nodes {
+		if slices.Contains(liars, operator) {
+			s.setBeacon(operator, chain.Faults{Lies: true, FewerVotes: s.random.IntN(4)})
+		} else {
+			s.setBeacon(operator, chain.Faults{FewerVotes: missing})
+			missing++
+		}
 	}
-	s.setBeacon(s.bystander, chain.Faults{FewerVotes: true})
 	s.pause(4, 6)
-	for _, operator := range append(liars, s.bystander) {
+	for operator := range s.Nodes {
 		s.setBeacon(operator, chain.Faults{})
 	}
 }

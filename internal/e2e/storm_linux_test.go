@@ -46,7 +46,7 @@ func TestFaults(t *testing.T) {
 	check(t, err)
 	chosen := os.Getenv("DVNODE_FAULTS")
 	if limit == 0 {
-		chosen = cmp.Or(chosen, "kill all,equivocate,forge shares,fill too many disks")
+		chosen = cmp.Or(chosen, "kill all,lie,equivocate,forge shares,fill too many disks")
 	}
 	deck := slices.DeleteFunc(episodes(), func(e episode) bool { return chosen != "" && !slices.Contains(strings.Split(chosen, ","), e.name) })
 	if len(deck) == 0 {
