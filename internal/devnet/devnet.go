@@ -195,7 +195,7 @@ func (d *devnet) play(ctx context.Context, first phase0.Slot) error {
 			d.stopFrom(d.Operators - d.Crash)
 			d.printCrash()
 		}
-		if !sleep(ctx, time.Until(d.chain.SlotStart(slot+1))) {
+		if !d.awaitEnd(ctx, slot) {
 			break
 		}
 		if uint64(slot) == gloasEpoch*preset.SlotsPerEpoch() {
@@ -214,6 +214,17 @@ func (d *devnet) play(ctx context.Context, first phase0.Slot) error {
 		return errors.New("the cluster signed something slashable, which is a bug to report: " + report.SlashableDetails[0])
 	}
 	return nil
+}
+
+// awaitEnd waits until the slot is over, and then for duties that are late but not yet missed.
+func (d *devnet) awaitEnd(ctx context.Context, slot phase0.Slot) bool {
+	const longestDuty = 3 // slots
+	for pause := time.Until(d.chain.SlotStart(slot + 1)); sleep(ctx, pause); pause = d.SlotTime / 10 {
+		if done, due := count(d.chain.Report(slot, slot)); done >= due || time.Now().After(d.chain.SlotStart(slot+longestDuty)) {
+			return true
+		}
+	}
+	return false
 }
 
 func (d *devnet) cause(report *chain.Report) string {

@@ -52,12 +52,16 @@ func (d *devnet) printCrash() {
 	d.printEvent(fmt.Sprintf("%s, which leaves %d; it takes %d to sign", who, len(d.nodes), d.quorum()))
 }
 
+func count(report *chain.Report) (done, due int) {
+	for _, tally := range report.Tallies() {
+		done, due = done+tally.Done, due+dueOf(tally)
+	}
+	return done, due
+}
+
 func (d *devnet) printSlot(slot phase0.Slot) {
 	report := d.chain.Report(slot, slot)
-	due, done := 0, 0
-	for _, tally := range report.Tallies() {
-		due, done = due+dueOf(tally), done+tally.Done
-	}
+	done, due := count(report)
 	all := fmt.Sprintf("%d of %d", done, due)
 	if done < due {
 		all += fmt.Sprintf(", %d MISSED", due-done)
