@@ -95,6 +95,7 @@ func TestExitOfAllWaitsForPendingValidators(t *testing.T) {
 		r.Nodes[1].Do("exit", "--all", "--yes")
 		r.says(r.Nodes[3].Do("exit", "--all", "--yes"), "handed to")
 		r.Nodes[2].AwaitStatus("it goes out once the chain shows the validator as active")
+		r.Until(3 * 8) // the last one is active
 		r.awaitExits(200)
 		if report := r.Peek(0, 0); slices.ContainsFunc(report.RejectedReasons, func(reason string) bool { return strings.Contains(reason, "active") }) {
 			r.Errorf("the chain rejected %q", report.RejectedReasons)
