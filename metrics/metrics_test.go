@@ -22,7 +22,7 @@ func busy() *Metrics {
 			return State{
 				Ready: true, Slot: new(uint64(7)), Needed: 3, Spare: -1, Validators: map[string]int{"active_ongoing": 5},
 				Operators: []Operator{{Name: "not \xff UTF-8", Linked: true}, {
-					Name: "east", Version: "\"}\n", RoundTripSeconds: 0.02, ClockOffsetSeconds: new(-2.0), Refused: map[string]uint64{"mac": 3},
+					Name: "east", Version: "\"}\n", RoundTripSeconds: 0.02, ClockOffsetSeconds: new(-2.0), Refused: map[string]uint64{"mac": 3}, Dropped: 5,
 				}},
 				Beacons: []Beacon{{Name: "localhost:5052", State: "syncing"}},
 			}
@@ -70,6 +70,7 @@ func TestScrape(t *testing.T) {
 		`dvnode_operator_bad_shares_total{operator="0"} 0`,
 		`dvnode_operator_bad_shares_total{operator="1"} 1`,
 		`dvnode_operator_refused_total{operator="1",reason="mac"} 3`,
+		`dvnode_operator_dropped_total{operator="1"} 5`,
 		`dvnode_operator_clock_offset_seconds{operator="1"} -2`,
 		`dvnode_operator_info{name="east",operator="1",route="",version="\"}\n"} 1`,
 		`dvnode_operators_spare -1`,

@@ -32,6 +32,8 @@ type Operator struct {
 	ClockOffsetSeconds *float64
 	// Refused counts by reason.
 	Refused map[string]uint64
+	// Dropped counts the messages for the operator that a full queue gave up.
+	Dropped uint64
 }
 
 // Beacon is a beacon node. Its Name must be unlike the others' and free of credentials.
@@ -47,9 +49,9 @@ type stateCollector struct {
 	state func() State
 	all   []*prometheus.Desc
 
-	info, ready, signer, slot, needed, spare, strangers, validators, balance *prometheus.Desc
-	operator, linked, working, otherCluster, roundTrip, clock, refused       *prometheus.Desc
-	beacon, usable, head, latency                                            *prometheus.Desc
+	info, ready, signer, slot, needed, spare, strangers, validators, balance    *prometheus.Desc
+	operator, linked, working, otherCluster, roundTrip, clock, refused, dropped *prometheus.Desc
+	beacon, usable, head, latency                                               *prometheus.Desc
 }
 
 func newStateCollector(state func() State) *stateCollector {
@@ -72,6 +74,7 @@ func newStateCollector(state func() State) *stateCollector {
 	c.roundTrip = describe("dvnode_operator_round_trip_seconds", "The round trip to a linked operator.", "operator")
 	c.clock = describe("dvnode_operator_clock_offset_seconds", "How far the operator's clock is ahead of this machine's.", "operator")
 	c.refused = describe("dvnode_operator_refused_total", "Frames and payloads from the operator that were refused.", "operator", "reason")
+	c.dropped = describe("dvnode_operator_dropped_total", "Messages for the operator that were given up because its queue was full.", "operator")
 	c.strangers = describe("dvnode_strangers_refused_total", "Connections refused because they came from outside the cluster.")
 	c.beacon = describe("dvnode_beacon_info", "Always 1. A beacon node's state and version.", "beacon", "state", "version")
 	c.usable = describe("dvnode_beacon_usable", "1 while the beacon node answers, is synced and has its execution client.", "beacon")
@@ -113,6 +116,7 @@ func (c *stateCollector) Collect(out chan<- prometheus.Metric) {
 		gauge(c.linked, bit(o.Linked), number)
 		gauge(c.working, bit(o.Working), number)
 		gauge(c.otherCluster, bit(o.OtherCluster), number)
+		send(prometheus.CounterValue, c.dropped, float64(o.Dropped), number)
 		if o.RoundTripSeconds > 0 {
 			gauge(c.roundTrip, o.RoundTripSeconds, number)
 		}

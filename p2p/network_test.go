@@ -141,6 +141,20 @@ func TestRestart(t *testing.T) {
 	expect(t, nodes[0], 1, []byte("first life"), []byte("second life"))
 }
 
+func TestMessagesThatAFullQueueGivesUpAreCounted(t *testing.T) {
+	t.Parallel()
+	n := offline(t, 0, HMAC)
+	for lane, size := range [lanes]int{maxControlPayload, 1 << 20} {
+		payload := make([]byte, size-entryOverhead)
+		for range n.links[1].queues[lane].limit/size + 3 {
+			n.Send(1, payload, never)
+		}
+	}
+	if full, other := n.Peers()[0].Dropped, n.Peers()[1].Dropped; full != 6 || other != 0 {
+		t.Errorf("%d and %d messages were dropped, want 6 and 0", full, other)
+	}
+}
+
 func TestDeathIsSeenWithoutATimeout(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 2)

@@ -40,6 +40,7 @@ type queue struct {
 	bytes   int
 	last    uint64 // the number of the newest message
 	acked   uint64
+	dropped uint64 // how many made room for others
 }
 
 // push makes room by dropping the oldest messages, whose duties matter least.
@@ -49,6 +50,7 @@ func (q *queue) push(payload []byte, expires time.Time) {
 	q.bytes += len(payload) + entryOverhead
 	for q.bytes > q.limit {
 		q.pop()
+		q.dropped++
 	}
 }
 

@@ -27,6 +27,8 @@ type PeerStatus struct {
 
 	// Refused counts what was refused of the operator. It has every reason, as a metric's label.
 	Refused map[string]uint64
+	// Dropped counts the messages for the operator that a full queue gave up.
+	Dropped uint64
 }
 
 // Peers describes the other operators, in order.
@@ -48,6 +50,7 @@ func (l *link) describe() PeerStatus {
 	defer l.mu.Unlock()
 	status := l.status
 	status.Refused, status.Status = maps.Clone(status.Refused), slices.Clone(status.Status)
+	status.Dropped = l.queues[control].dropped + l.queues[bulk].dropped
 	if s := l.best(); s != nil {
 		status.use(s)
 	}

@@ -79,7 +79,7 @@ func (n *Node) metricsState() metrics.State {
 	for _, o := range s.Operators {
 		state.Operators = append(state.Operators, metrics.Operator{
 			Name: o.Name, Version: o.Version, Route: o.Route, Linked: o.Linked, Working: o.Working(), OtherCluster: o.OtherCluster,
-			RoundTripSeconds: o.RoundTripSeconds, ClockOffsetSeconds: o.ClockOffsetSeconds, Refused: o.Refused,
+			RoundTripSeconds: o.RoundTripSeconds, ClockOffsetSeconds: o.ClockOffsetSeconds, Refused: o.Refused, Dropped: o.Dropped,
 		})
 	}
 	for _, b := range s.Beacons {

@@ -157,6 +157,7 @@ func newStatus(m *datadir.Member, peers []p2p.PeerStatus, relays []p2p.RelayStat
 		o.Linked, o.OtherCluster, o.LinkError = peer.Up, peer.OtherCluster, status.Clean(peer.Problem, status.MaxSentence)
 		o.Version = status.Clean(peer.Version, status.MaxLabel)
 		maps.Copy(o.Refused, peer.Refused)
+		o.Dropped = peer.Dropped
 		if peer.Up {
 			o.Route, o.Problem = peer.Route, status.Clean(heartbeatOf(peer).Problem, status.MaxSentence)
 		}

@@ -92,6 +92,8 @@ type Operator struct {
 	BadShares int `json:"bad_shares"`
 	// Refused counts what was refused from it since the start, by reason.
 	Refused map[string]uint64 `json:"refused,omitempty"`
+	// Dropped counts the messages for it that a full queue gave up since the start.
+	Dropped uint64 `json:"dropped,omitempty"`
 }
 
 // Working reports whether the operator can be counted on for the next duty.
