@@ -1,14 +1,12 @@
 package duties
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"slices"
 
-	"github.com/alea-dv/dvnode/duties/internal/beacon"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/mailbox"
+	"github.com/alea-dv/dvnode/internal/quorum"
 )
 
 // passOnBlobs lets the others publish too, in case this operator's beacon nodes cannot.
@@ -19,9 +17,8 @@ func (j *job) passOnBlobs(block *decidedBlock) {
 }
 
 // withBlobs calls send with the block's blobs, unless the beacon node has seen them come from the
-// operator that built the block. Only a beacon node can verify blobs, so after a failure those of
-// the next operator are tried.
-func (j *job) withBlobs(ctx context.Context, block *decidedBlock, seen func() bool, send func(eth.Blobs) error) (err error) {
+// operator that built the block.
+func (j *job) withBlobs(ctx context.Context, block *decidedBlock, seen func() bool, send func(eth.Blobs) error) error {
 	if block.own != nil {
 		return send(block.own.Blobs)
 	} else if block.BlobCount == 0 {
@@ -33,25 +30,33 @@ func (j *job) withBlobs(ctx context.Context, block *decidedBlock, seen func() bo
 	if j.beacons.Changed.Wait(moment, seen) {
 		return nil
 	}
-	var tried []int
-	if j.inbox.Changed.Wait(ctx, func() bool {
-		for _, letter := range j.inbox.Letters() {
-			if slices.Contains(tried, letter.From) {
-				continue
-			}
-			if blobs, fits := letter.UnpackBlobs(block.BlobCount); fits {
-				tried = append(tried, letter.From)
-				if err = send(blobs); err == nil {
-					return true
-				}
-			}
-		}
-		return err != nil && !beacon.IsRefusal(err) // The caller tries them all again.
-	}) {
-		return err
+	blobs, err := j.receiveBlobs(ctx, block.Block)
+	if err == nil {
+		err = send(blobs)
 	}
 	if seen() {
 		return nil
 	}
-	return cmp.Or(err, errors.New("the blobs did not come from the operator whose block won"))
+	return err
+}
+
+// receiveBlobs waits for the blobs that were agreed on with the block, and looks at one letter of each peer.
+func (j *job) receiveBlobs(ctx context.Context, block *eth.Block) (blobs eth.Blobs, _ error) {
+	var tried quorum.Set
+	if j.inbox.Changed.Wait(ctx, func() bool {
+		for _, letter := range j.inbox.Letters() {
+			if letter.GetSidecar() == nil || tried.Has(letter.From) {
+				continue
+			}
+			tried.Add(letter.From)
+			if got, fits := letter.UnpackBlobs(block.BlobCount); fits && got.Digest() == block.BlobsDigest {
+				blobs = got
+				return true
+			}
+		}
+		return false
+	}) {
+		return blobs, nil
+	}
+	return eth.Blobs{}, errors.New("the blobs did not come from the operator whose block won")
 }

@@ -38,7 +38,7 @@ func propose(j *job) error {
 	var block *decidedBlock
 	var root phase0.Root
 	return perform(j.ctx, j, duty[*decidedBlock, phase0.BLSSignature]{
-		ballot: blockBallot(j, proposer, reveal, j.beacons.Block),
+		ballot: blockBallot(j, proposer, reveal, j.beacons),
 		items: func(decided *decidedBlock) ([]item[phase0.BLSSignature], error) {
 			message, err := j.spec.BlockMessage(decided.Block)
 			if err != nil {

@@ -2,6 +2,7 @@ package duties
 
 import (
 	"context"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/bellatrix"
+	"github.com/attestantio/go-eth2-client/spec/deneb"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
@@ -45,6 +47,19 @@ func TestCheckBlock(t *testing.T) {
 	}
 }
 
+// slowBuilder's head is its block's parent.
+type slowBuilder struct {
+	block *eth.Block
+	takes time.Duration
+}
+
+func (s slowBuilder) Head() beacon.Head { return beacon.Head{Root: s.block.Header.ParentRoot} }
+
+func (s slowBuilder) Block(ctx context.Context, _ beacon.BlockOrder) (beacon.Proposal, error) {
+	await.Sleep(ctx, s.takes)
+	return beacon.Proposal{Value: []byte("own"), Block: s.block}, nil
+}
+
 func TestPeersBlockWaitsForTheOwnAndLongerOnAnotherParent(t *testing.T) {
 	for name, c := range map[string]struct {
 		ownTakes  time.Duration
@@ -54,6 +69,7 @@ func TestPeersBlockWaitsForTheOwnAndLongerOnAnotherParent(t *testing.T) {
 	}{
 		"once the own has come":    {300 * time.Millisecond, 0, []int{1}, 300 * time.Millisecond},
 		"the own is late":          {5 * time.Second, 0, []int{1}, time.Second},
+		"late, with another head":  {5 * time.Second, 1, []int{1}, 2 * time.Second},
 		"the own has another head": {300 * time.Millisecond, 1, []int{1}, 2 * time.Second},
 		"f+1 have that other head": {300 * time.Millisecond, 1, []int{1, 2}, 300 * time.Millisecond},
 	} {
@@ -66,11 +82,7 @@ func TestPeersBlockWaitsForTheOwnAndLongerOnAnotherParent(t *testing.T) {
 					value := ethtest.FuluBlock(t, j.spec, testSlot, [20]byte{})
 					own := must(j.spec.DecodeBlock(testSlot, value))
 					own.Header.ParentRoot[0] += c.ownParent
-					b := blockBallot(j, schedule.Proposer{Member: schedule.Member{Index: 7}}, phase0.BLSSignature{9},
-						func(ctx context.Context, _ beacon.BlockOrder) (beacon.Proposal, error) {
-							await.Sleep(ctx, c.ownTakes)
-							return beacon.Proposal{Value: []byte("own"), Block: own}, nil
-						})
+					b := blockBallot(j, schedule.Proposer{Member: schedule.Member{Index: 7}}, phase0.BLSSignature{9}, slowBuilder{own, c.ownTakes})
 					go func() { _, _ = b.fetch(j.ctx) }()
 					b.learned.Wait(j.ctx, func() bool {
 						return slices.ContainsFunc(c.builders, func(from int) bool { _, err := b.check(from, value); return err == nil })
@@ -83,6 +95,29 @@ func TestPeersBlockWaitsForTheOwnAndLongerOnAnotherParent(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestOnlyTheAgreedBlobsArePublished(t *testing.T) {
+	genuine := eth.Blobs{Blobs: []deneb.Blob{{1}}, Proofs: []deneb.KZGProof{{2}}}
+	sent := []eth.Blobs{1: {Blobs: []deneb.Blob{{9}}, Proofs: genuine.Proofs}, 2: {Blobs: genuine.Blobs, Proofs: []deneb.KZGProof{{9}}}, 3: genuine}
+	synctest.Test(t, func(t *testing.T) {
+		var published []eth.Blobs
+		newTestCluster(t).run(func(j *job) error {
+			if self := j.config.Self; self > 0 {
+				time.Sleep(time.Duration(self) * time.Second)
+				j.inbox.Broadcast(mailbox.PackBlobs(sent[self]))
+				return nil
+			}
+			block := &decidedBlock{Block: &eth.Block{BlobCount: 1, BlobsDigest: genuine.Digest()}}
+			return j.withBlobs(j.ctx, block, func() bool { return false }, func(blobs eth.Blobs) error {
+				published = append(published, blobs)
+				return nil
+			})
+		})
+		if !reflect.DeepEqual(published, []eth.Blobs{genuine}) {
+			t.Errorf("%d sets of blobs were published, and not just the genuine one", len(published))
+		}
+	})
 }
 
 func TestBlockIsHeldBackOnlyBehindMoreThanFOthers(t *testing.T) {

@@ -24,7 +24,7 @@ type contest struct {
 	*job
 	proposer schedule.Proposer
 	reveal   phase0.BLSSignature
-	build    blockSource
+	source   blockSource
 	learned  *await.Signal
 	parents  witnesses[phase0.Root]
 	// A peer's block waits for the own until fair, and one on another parent until settled.
@@ -38,12 +38,15 @@ type contest struct {
 }
 
 // blockSource is the operator's own beacon nodes.
-type blockSource func(context.Context, beacon.BlockOrder) (beacon.Proposal, error)
+type blockSource interface {
+	Block(ctx context.Context, order beacon.BlockOrder) (beacon.Proposal, error)
+	Head() beacon.Head
+}
 
-func blockBallot(j *job, proposer schedule.Proposer, reveal phase0.BLSSignature, build blockSource) *ballot[*decidedBlock] {
+func blockBallot(j *job, proposer schedule.Proposer, reveal phase0.BLSSignature, source blockSource) *ballot[*decidedBlock] {
 	b := new(ballot[*decidedBlock])
 	c := &contest{
-		job: j, proposer: proposer, reveal: reveal, build: build, learned: &b.learned, parents: witnesses[phase0.Root]{learned: &b.learned},
+		job: j, proposer: proposer, reveal: reveal, source: source, learned: &b.learned, parents: witnesses[phase0.Root]{learned: &b.learned},
 		fair: j.at(j.spec.SlotDuration / 12), settled: j.at(j.patience()),
 	}
 	b.fetch, b.check = c.fetch, c.check
@@ -54,7 +57,7 @@ func blockBallot(j *job, proposer schedule.Proposer, reveal phase0.BLSSignature,
 
 func (c *contest) fetch(ctx context.Context) ([]byte, error) {
 	head := c.beacons.HeadSlot()
-	proposal, err := c.build(ctx, beacon.BlockOrder{
+	proposal, err := c.source.Block(ctx, beacon.BlockOrder{
 		Slot: c.slot, Randao: c.reveal, Builder: c.config.Builder, Graffiti: graffiti(c.config.Settings(c.proposer.Validator).Graffiti),
 		Check: func(block *eth.Block) error { return c.checkBlock(block, c.proposer, c.reveal) },
 	})
@@ -90,7 +93,7 @@ func (c *contest) check(from int, value []byte) (*decidedBlock, error) {
 	// An operator does not always know that its beacon node has fallen back, so the others look too.
 	parent := block.Header.ParentRoot
 	vouchedFor := c.othersVouch(c.parents.add(from, parent))
-	if from != theCluster && c.own != nil && !c.behind && parent != c.own.Block.Header.ParentRoot && !vouchedFor && time.Now().Before(c.settled) {
+	if from != theCluster && c.doubts(parent) && !vouchedFor && time.Now().Before(c.settled) {
 		return nil, notYetError("its parent is not this operator's head")
 	}
 	decided := &decidedBlock{Block: block, proposer: c.proposer}
@@ -98,6 +101,15 @@ func (c *contest) check(from int, value []byte) (*decidedBlock, error) {
 		decided.own = c.own
 	}
 	return decided, nil
+}
+
+// doubts reports whether this operator knows of a better parent.
+func (c *contest) doubts(parent phase0.Root) bool {
+	if c.own != nil {
+		return !c.behind && parent != c.own.Block.Header.ParentRoot
+	}
+	head := c.source.Head().Root
+	return !head.IsZero() && parent != head
 }
 
 func (c *contest) decode(value []byte) (*eth.Block, error) {

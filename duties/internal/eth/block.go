@@ -1,9 +1,11 @@
 package eth
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/attestantio/go-eth2-client/api"
 	apielectra "github.com/attestantio/go-eth2-client/api/v1/electra"
@@ -19,7 +21,7 @@ import (
 	"github.com/alea-dv/dvnode/signer"
 )
 
-// The first byte of an encoded proposal says which container follows.
+// An encoded proposal is one byte for its form, the digest of its blobs, and the form's container.
 const (
 	formFull byte = iota + 1
 	formBlinded
@@ -39,6 +41,7 @@ type Block struct {
 	// FeeRecipient is nil for a blinded block, which hides who is paid.
 	FeeRecipient *bellatrix.ExecutionAddress
 	BlobCount    int
+	BlobsDigest  [sha256.Size]byte
 	// Envelope is the payload of a self-built Gloas block, and nil for any other.
 	Envelope *gloas.ExecutionPayloadEnvelope
 
@@ -51,6 +54,19 @@ type Block struct {
 type Blobs struct {
 	Blobs  []deneb.Blob
 	Proofs []deneb.KZGProof
+}
+
+// Digest binds blobs to a proposal. The block's commitments would too, but are costly to verify,
+// and Lighthouse publishes what it is given unverified.
+func (b Blobs) Digest() [sha256.Size]byte {
+	hash := sha256.New()
+	for i := range b.Blobs {
+		hash.Write(b.Blobs[i][:])
+	}
+	for i := range b.Proofs {
+		hash.Write(b.Proofs[i][:])
+	}
+	return [sha256.Size]byte(hash.Sum(nil))
 }
 
 // EncodeFuluProposal splits a beacon node's answer into the value to agree on and its blobs.
@@ -75,32 +91,37 @@ func (s *Spec) EncodeGloasProposal(p *api.VersionedEPBSProposal) ([]byte, Blobs,
 
 func (s *Spec) encodeBlock(form byte, c Container, blobs Blobs) ([]byte, Blobs, error) {
 	value, err := s.Encode(c)
-	return append([]byte{form}, value...), blobs, err
+	digest := blobs.Digest()
+	return slices.Concat([]byte{form}, digest[:], value), blobs, err
 }
 
 // DecodeBlock reads a proposal for the slot, and checks that it is consistent in itself.
 func (s *Spec) DecodeBlock(slot phase0.Slot, value []byte) (*Block, error) {
-	if len(value) == 0 {
-		return nil, errors.New("it is empty")
+	if len(value) <= 1+sha256.Size {
+		return nil, errors.New("it holds no block")
 	}
+	form, digest, data := value[0], value[1:1+sha256.Size], value[1+sha256.Size:]
 	var block *Block
 	var err error
-	switch form, isGloas := value[0], s.IsGloas(slot); {
+	switch isGloas := s.IsGloas(slot); {
 	case form == formFull && !isGloas:
-		block, err = s.decodeFull(value[1:])
+		block, err = s.decodeFull(data)
 	case form == formBlinded && !isGloas:
-		block, err = s.decodeBlinded(value[1:])
+		block, err = s.decodeBlinded(data)
 	case form == formBid && isGloas:
-		block, err = s.decodeBid(value[1:])
+		block, err = s.decodeBid(data)
 	case form == formSelfBuilt && isGloas:
-		block, err = s.decodeSelfBuilt(value[1:])
+		block, err = s.decodeSelfBuilt(data)
 	default:
 		err = fmt.Errorf("it is not a %s block", s.ForkName(slot))
 	}
-	if err == nil && block.Header.Slot != slot {
+	if err != nil {
+		return nil, err
+	} else if block.Header.Slot != slot {
 		return nil, fmt.Errorf("it is for slot %d", block.Header.Slot)
 	}
-	return block, err
+	block.BlobsDigest = [sha256.Size]byte(digest)
+	return block, nil
 }
 
 func (s *Spec) decodeFull(data []byte) (*Block, error) {

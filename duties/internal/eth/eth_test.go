@@ -1,6 +1,7 @@
 package eth_test
 
 import (
+	"crypto/sha256"
 	"encoding/hex"
 	"math"
 	"slices"
@@ -13,6 +14,7 @@ import (
 	apigloas "github.com/attestantio/go-eth2-client/api/v1/gloas"
 	"github.com/attestantio/go-eth2-client/spec/altair"
 	"github.com/attestantio/go-eth2-client/spec/bellatrix"
+	"github.com/attestantio/go-eth2-client/spec/deneb"
 	"github.com/attestantio/go-eth2-client/spec/electra"
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
@@ -204,6 +206,16 @@ func TestSelfBuiltPayloadIsCheckedAgainstItsBid(t *testing.T) {
 	} {
 		_, err := mainnet(t).DecodeBlock(ethtest.GloasSlot, selfBuilt(t, c.spoil))
 		expect(t, err, c.want)
+	}
+}
+
+// Operators of different releases must read one another's proposals.
+func TestProposalBeginsWithItsFormAndTheDigestOfItsBlobs(t *testing.T) {
+	value := selfBuilt(t, func(c *apigloas.BlockContents) { c.Blobs, c.KZGProofs = []deneb.Blob{{1}}, []deneb.KZGProof{{2}} })
+	digest := sha256.Sum256(slices.Concat((&deneb.Blob{1})[:], (&deneb.KZGProof{2})[:]))
+	block, err := mainnet(t).DecodeBlock(ethtest.GloasSlot, value)
+	if err != nil || block.BlobsDigest != digest || !slices.Equal(value[:33], append([]byte{4}, digest[:]...)) {
+		t.Errorf("it begins with %x: %v", value[:33], err)
 	}
 }
 

@@ -59,8 +59,7 @@ func PackBlobs(blobs eth.Blobs) *Message_Sidecar {
 	return &Message_Sidecar{packed}
 }
 
-// UnpackBlobs returns the letter's blobs if it has exactly count of them. Only a beacon node can
-// tell whether they are the right ones.
+// UnpackBlobs returns the letter's blobs if it has exactly count of them.
 func (l Letter) UnpackBlobs(count int) (eth.Blobs, bool) {
 	packed, proofs := l.GetSidecar().GetBlobs(), l.GetSidecar().GetProofs()
 	if len(packed) != count*blobSize || len(proofs)%proofSize != 0 {
