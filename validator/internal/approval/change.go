@@ -216,12 +216,24 @@ func (l *Ledger) ApproveChange(c *Change, now time.Time) error {
 	if timestamp <= last {
 		return fmt.Errorf("the last settings or approval are dated %s, and this machine's clock is not past that; check the clock, and try again", date(last))
 	}
+	withdrawn := l.latestOtherThan(c)
 	for _, t := range l.tallies() {
-		if theirs := t.change.Timestamp; theirs > last && int64(theirs) <= now.Unix() && t.voters.Len() > backers && t.change.sameContent(c) {
+		if theirs := t.change.Timestamp; theirs > max(last, withdrawn) && int64(theirs) <= now.Unix() && t.voters.Len() > backers && t.change.sameContent(c) {
 			timestamp, backers = theirs, t.voters.Len()
 		}
 	}
 	return l.sign(*c, timestamp, now)
+}
+
+// latestOtherThan dates the latest approval of anything but c. It may have withdrawn an approval of c that
+// a faulty operator has kept, and that would count again beside a new one with the same timestamp.
+func (l *Ledger) latestOtherThan(c *Change) (latest userfile.Uint) {
+	for _, t := range l.tallies() {
+		if !t.change.sameContent(c) {
+			latest = max(latest, t.change.Timestamp)
+		}
+	}
+	return latest
 }
 
 func (l *Ledger) sign(c Change, timestamp userfile.Uint, now time.Time) error {

@@ -114,6 +114,25 @@ func TestWithdrawnApprovalDoesNotCount(t *testing.T) {
 	paying(t, 1, l...)
 }
 
+func TestWithdrawnApprovalThatWasKeptDoesNotCount(t *testing.T) {
+	l := ledgersOf(newMembers(t, 4, 1))
+	correct, keeper := l[:3], l[3]
+	payTo(t, l[0], 2, at(10))
+	payTo(t, keeper, 2, at(10))
+	meet(t, at(10), l...)
+	ok(t, l[0].ApproveChange(l[0].Unchanged(), at(11)))
+	meet(t, at(11), correct...)
+	payTo(t, l[1], 2, at(12))
+	ok(t, keeper.mergeMotion(motion{*l[1].OwnChange(), map[int]userfile.Hex{1: l[1].votes[1].signature}}, at(12)))
+	deliver(t, pack(keeper.records()), l[2], at(12))
+	meet(t, at(12), correct...)
+	paying(t, 1, correct...)
+
+	payTo(t, l[2], 2, at(13))
+	meet(t, at(13), l...)
+	paying(t, 2, l...)
+}
+
 // Operators approve at random, and messages arrive late, twice or never.
 func TestSettingsStayOrdered(t *testing.T) {
 	members, wins := newMembers(t, 4, 1), 0
