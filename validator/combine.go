@@ -87,7 +87,7 @@ func Combine(ctx context.Context, config CombineConfig) error {
 	if err := holders.retire(); err != nil {
 		return err
 	}
-	if err := out.Commit(); err != nil {
+	if err := out.Commit(combinedHistoryName); err != nil {
 		return fmt.Errorf("the shares are retired, so run this command again once this is mended: %w", err)
 	}
 	holders.report(config, history)

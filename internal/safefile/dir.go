@@ -129,8 +129,9 @@ func (d *Dir) Explain(err error) error {
 
 // Commit flushes the content and moves it into place. That is one rename,
 // unless the folder cannot be replaced; then its entries move in one by one,
-// folders before files, so that a file appears only after what it refers to.
-func (d *Dir) Commit() error {
+// those named first and then folders before files, so that a file appears only
+// after what it depends on.
+func (d *Dir) Commit(first ...string) error {
 	if err := SyncTree(d.aside); err != nil {
 		return writeError(d.path, err)
 	}
@@ -147,7 +148,9 @@ func (d *Dir) Commit() error {
 	if err != nil {
 		return writeError(d.path, err)
 	}
-	slices.SortStableFunc(entries, func(a, b fs.DirEntry) int { return cmp.Compare(b.Type(), a.Type()) })
+	slices.SortStableFunc(entries, func(a, b fs.DirEntry) int {
+		return cmp.Or(cmp.Compare(slices.Index(first, b.Name()), slices.Index(first, a.Name())), cmp.Compare(b.Type(), a.Type()))
+	})
 	aside := d.aside
 	defer d.release() // From here on, what is aside completes what has moved.
 	for _, entry := range entries {

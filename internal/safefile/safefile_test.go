@@ -100,6 +100,17 @@ func TestDirKeepsTheWorkingDirectory(t *testing.T) {
 	wantNames(t, ".", "file", "node")
 }
 
+func TestEntriesMoveInAfterWhatTheyDependOn(t *testing.T) {
+	t.Chdir(t.TempDir())
+	dir := fill(t, ".")
+	must(t, os.WriteFile(filepath.Join(dir.Aside(), "history"), nil, 0o600))
+	must(t, os.MkdirAll("file/obstacle", 0o700))
+	if err := dir.Commit("history"); err == nil || !strings.Contains(err.Error(), "move the rest") {
+		t.Fatalf("got %v", err)
+	}
+	wantNames(t, dir.Aside(), "file")
+}
+
 func TestDirRefusesWhatItWouldOverwrite(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "out")
 	first := fill(t, path)
