@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 
@@ -44,7 +45,7 @@ flag that confirms or selects a single action, such as --yes.`
 	root.SetVersionTemplate(versionLine())
 	root.SilenceErrors = true
 	root.SilenceUsage = true
-	root.SetFlagErrorFunc(seeHelp)
+	root.SetFlagErrorFunc(badFlag)
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		if err := configure(cmd); err != nil {
 			return err
@@ -96,6 +97,17 @@ func walk(cmd *cobra.Command, visit func(*cobra.Command)) {
 
 func seeHelp(cmd *cobra.Command, err error) error {
 	return fmt.Errorf("%w; see '%s --help'", err, cmd.CommandPath())
+}
+
+// badFlag leaves out what follows a mistyped flag's name, which may be a URL with credentials.
+func badFlag(cmd *cobra.Command, err error) error {
+	_, unknown := errors.AsType[*pflag.NotExistError](err)
+	_, malformed := errors.AsType[*pflag.InvalidSyntaxError](err)
+	if unknown || malformed {
+		text, _, _ := strings.Cut(err.Error(), "=")
+		err = errors.New(text)
+	}
+	return seeHelp(cmd, err)
 }
 
 // noArguments does not quote the argument, which may be a URL with credentials.
