@@ -43,18 +43,7 @@ func folder(m *datadir.Member) string {
 }
 
 // CheckUser keeps root from writing files that a node which runs as another user could not read.
-func CheckUser(m *datadir.Member) error {
-	info, err := os.Stat(folder(m))
-	if err != nil {
-		if info, err = os.Stat(m.Path); err != nil {
-			return err
-		}
-	}
-	if owner := info.Sys().(*syscall.Stat_t).Uid; owner != 0 && os.Geteuid() == 0 {
-		return fmt.Errorf("%s belongs to user %d, whose node could not read what root writes there; put sudo -u '#%d' before the command", m.Path, owner, owner)
-	}
-	return nil
-}
+func CheckUser(m *datadir.Member) error { return datadir.CheckUser(m.Path, folder(m)) }
 
 // Open reads the approvals in a data directory, and writes nothing.
 func Open(m *datadir.Member) (*Book, error) {

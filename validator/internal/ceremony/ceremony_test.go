@@ -10,10 +10,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/alea-dv/dvnode/internal/userfile"
 	"github.com/alea-dv/dvnode/signer/slashing"
 	"github.com/alea-dv/dvnode/signer/tbls"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
@@ -132,6 +134,41 @@ func TestNoDepositDataUnlessAllCanStoreTheirShares(t *testing.T) {
 		if folders := must(os.ReadDir(filepath.Join(w.dir("a"), "keys"))); len(folders) != 1 {
 			t.Errorf("keys of the broken run are left: %v", folders)
 		}
+	})
+}
+
+func TestWhatWouldShowOnlyAfterwardsIsRefusedAtTheStart(t *testing.T) {
+	withPassword := func(w *world, path string) {
+		w.adjust = func(_ string, c *Config) { c.Options.PasswordFile = path }
+	}
+	bubble(t, "settings from the future", func(t *testing.T) {
+		w := newWorld(t)
+		plan := w.firstPlan()
+		plan.Settings.Timestamp = userfile.Uint(time.Now().Add(time.Hour).Unix())
+		refused(t, w.join(plan, "a"), "in the future")
+	})
+	bubble(t, "a password that would protect nothing", func(t *testing.T) {
+		w := newWorld(t)
+		plan, path := w.firstPlan(), filepath.Join(w.root, "password")
+		check(t, os.WriteFile(path, []byte("correct horse"), 0o600))
+		refused(t, w.join(plan, "a"), "gave up")
+		withPassword(w, path)
+		refused(t, w.join(plan, "a"), "not locked")
+	})
+	bubble(t, "a password that can be read only once", func(t *testing.T) {
+		w := newWorld(t)
+		path := filepath.Join(w.root, "pipe")
+		check(t, syscall.Mkfifo(path, 0o600))
+		withPassword(w, path)
+		refused(t, w.join(w.firstPlan(), "a"), "cannot be a pipe")
+	})
+	bubble(t, "keys that the node could not read", func(t *testing.T) {
+		w := newWorld(t)
+		plan := w.firstPlan()
+		if os.Chown(w.dir("a"), 4321, 4321) != nil {
+			t.Skip("only root can give a folder away")
+		}
+		refused(t, w.join(plan, "a"), "sudo -u '#4321'")
 	})
 }
 

@@ -1,11 +1,14 @@
 package ceremony
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
 )
@@ -19,6 +22,9 @@ func (r *run) prepare(ctx context.Context) error {
 	if r.journal.Step == committed && r.resumes() {
 		r.Say("An earlier run came close to the end. If another operator finished it, you need not wait: give its cluster.json with --finish.")
 	}
+	if err := cmp.Or(r.Dir.CheckUserForKeys(), r.checkDate(), r.checkPasswordFile()); err != nil {
+		return err
+	}
 	current, err := r.Dir.Member()
 	switch {
 	case errors.Is(err, datadir.ErrNoCluster) && r.isOperator():
@@ -28,7 +34,7 @@ func (r *run) prepare(ctx context.Context) error {
 		err = fmt.Errorf("%s already belongs to cluster %s; use a new data directory, or 'dvnode reshare' to change that cluster",
 			r.Dir.Path, current.Cluster.Hash.Short())
 	case current.Cluster.Hash != r.Plan.Previous.Hash:
-		err = fmt.Errorf("%s belongs to cluster %s, and the plan is for cluster %s; make a plan from the cluster as it is now",
+		err = fmt.Errorf("%s belongs to cluster %s, and the plan is for cluster %s; make a plan from the cluster as it is now or, if this operator had left it, join with a new data directory",
 			r.Dir.Path, current.Cluster.Hash.Short(), r.Plan.Previous.Hash.Short())
 	default:
 		err = r.openOld(ctx, current)
@@ -43,6 +49,23 @@ func (r *run) prepare(ctx context.Context) error {
 	}
 	_, err = r.Dir.Password(ctx, r.Options.PasswordFile)
 	return err
+}
+
+func (r *run) checkPasswordFile() error {
+	if info, err := os.Stat(r.Options.PasswordFile); err == nil && info.Mode()&fs.ModeNamedPipe != 0 {
+		return fmt.Errorf("a ceremony reads %s more than once, so it cannot be a pipe; put the password in a file", r.Options.PasswordFile)
+	}
+	return nil
+}
+
+// checkDate refuses settings from the future, which no approval could change until then.
+func (r *run) checkDate() error {
+	const clockError = 10 * time.Minute
+	if dated := time.Unix(int64(r.Plan.Settings.Timestamp), 0); time.Until(dated) > clockError {
+		return fmt.Errorf("the %s's settings have the timestamp %s, which is in the future; check the clock here and where the file was written",
+			r.Plan.noun(), dated.UTC().Format("2006-01-02 15:04:05 UTC"))
+	}
+	return nil
 }
 
 func (r *run) openOld(ctx context.Context, current *datadir.Member) (err error) {

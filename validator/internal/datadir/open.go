@@ -3,7 +3,6 @@ package datadir
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 
 	"github.com/alea-dv/dvnode/signer"
@@ -52,8 +51,8 @@ func (n *Node) open(ctx context.Context, options Options) (err error) {
 	if n.ConsensusKey, err = n.ReadConsensusKey(); err != nil {
 		return err
 	}
-	if options.PasswordFile != "" && !Locked(n.Path) {
-		return fmt.Errorf("the shares in %s are not locked; run 'dvnode lock', or leave out --shares-password-file", n.Path)
+	if err := checkLocked(n.Path, options.PasswordFile); err != nil {
+		return err
 	}
 	config := signer.Config{Self: n.Self, Threshold: n.Cluster.Threshold(), Validators: make([]signer.Validator, len(n.Cluster.Validators))}
 	for i, validator := range n.Cluster.Validators {

@@ -75,7 +75,10 @@ func readPassword(ctx context.Context, dir, passwordFile string) (string, error)
 // Password returns the password of the shares' keystores. A directory that has
 // no keys yet gets a new one, which is locked if passwordFile is given.
 func (d *Dir) Password(ctx context.Context, passwordFile string) (string, error) {
-	if Locked(d.Path) || exists(filepath.Join(d.Path, plainPasswordName)) || exists(filepath.Join(d.Path, keysName)) {
+	if d.hasPassword() {
+		if err := checkLocked(d.Path, passwordFile); err != nil {
+			return "", err
+		}
 		return readPassword(ctx, d.Path, passwordFile)
 	}
 	secret := tbls.GenerateKey()
@@ -84,6 +87,18 @@ func (d *Dir) Password(ctx context.Context, passwordFile string) (string, error)
 		return password, d.writeLocked(secret, passwordFile)
 	}
 	return password, d.writePlain(password)
+}
+
+func (d *Dir) hasPassword() bool {
+	return Locked(d.Path) || exists(filepath.Join(d.Path, plainPasswordName)) || exists(filepath.Join(d.Path, keysName))
+}
+
+// checkLocked keeps a user who gives a password from believing that it protects anything.
+func checkLocked(dir, passwordFile string) error {
+	if passwordFile != "" && !Locked(dir) {
+		return fmt.Errorf("the shares in %s are not locked; run 'dvnode lock', or leave out --shares-password-file", dir)
+	}
+	return nil
 }
 
 func (d *Dir) writePlain(password string) error {
@@ -111,8 +126,11 @@ func (d *Dir) LockShares(ctx context.Context, passwordFile string) error {
 	if Locked(d.Path) {
 		return fmt.Errorf("the shares in %s are locked already; to change their password, run 'dvnode unlock' first", d.Path)
 	}
-	password, err := d.Password(ctx, passwordFile)
-	if err != nil || Locked(d.Path) {
+	if !d.hasPassword() {
+		return d.writeLocked(tbls.GenerateKey(), passwordFile)
+	}
+	password, err := readPassword(ctx, d.Path, "")
+	if err != nil {
 		return err
 	}
 	raw, _ := hex.DecodeString(password)
