@@ -48,7 +48,9 @@ func propose(j *job) error {
 			return []item[phase0.BLSSignature]{{
 				validator: proposer.Validator, message: message,
 				finish: func(signature phase0.BLSSignature) phase0.BLSSignature {
-					j.state.signedBlock.Set(block)
+					if block.Envelope != nil {
+						j.state.selfBuilt <- block
+					}
 					j.inclusion.FollowBlock(j.slot, root)
 					return signature
 				},

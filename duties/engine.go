@@ -170,7 +170,8 @@ type slotState struct {
 	aggregators     await.Future[[]aggregator]
 	syncAggregators await.Future[[]aggregator]
 	randao          map[int]*await.Future[phase0.BLSSignature]
-	signedBlock     await.Future[*decidedBlock]
+	// selfBuilt hands a signed block over to its envelope's job, so that its blobs do not stay here.
+	selfBuilt chan *decidedBlock
 }
 
 func (e *Engine) stateOf(slot phase0.Slot) *slotState {
@@ -178,8 +179,9 @@ func (e *Engine) stateOf(slot phase0.Slot) *slotState {
 	defer e.mu.Unlock()
 	if e.slots[slot] == nil {
 		e.slots[slot] = &slotState{
-			record: sync.OnceValue(func() error { return e.recordSlot(slot) }),
-			randao: map[int]*await.Future[phase0.BLSSignature]{},
+			record:    sync.OnceValue(func() error { return e.recordSlot(slot) }),
+			randao:    map[int]*await.Future[phase0.BLSSignature]{},
+			selfBuilt: make(chan *decidedBlock, 1),
 		}
 	}
 	return e.slots[slot]

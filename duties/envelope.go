@@ -14,8 +14,10 @@ func revealPayload(j *job) error {
 	if !j.spec.IsGloas(j.slot) {
 		return nil
 	}
-	block, signed := j.state.signedBlock.Get(j.ctx)
-	if !signed || block.Envelope == nil {
+	var block *decidedBlock
+	select {
+	case block = <-j.state.selfBuilt:
+	case <-j.ctx.Done():
 		return nil
 	}
 	j.report.Due = 1

@@ -142,6 +142,7 @@ func (e *Engine) runJob(engine context.Context, r routine, slot phase0.Slot) {
 	ctx, cancel := context.WithDeadline(engine, expires)
 	defer cancel()
 	j := e.newJob(ctx, spec, r.kind, slot)
+	defer j.inbox.Expire()
 	err := r.run(j)
 	if engine.Err() != nil || j.report.Due == 0 && j.report.Decision == nil {
 		j.inbox.Close()

@@ -204,6 +204,13 @@ func (in *Inbox) Close() {
 	in.discard(&in.backlog)
 }
 
+// Expire lets go of what Close kept. An instance holds every proposal, and a block's holds its blobs.
+func (in *Inbox) Expire() {
+	in.office.mu.Lock()
+	defer in.office.mu.Unlock()
+	in.consensus, in.sentShares = nil, nil
+}
+
 func (in *Inbox) discard(pile *[]Letter) {
 	for _, letter := range *pile {
 		in.office.used[letter.From] -= letter.size

@@ -38,6 +38,20 @@ func TestEarlyConsensusMessagesWaitForTheirInstance(t *testing.T) {
 	}
 }
 
+func TestExpiredJobKeepsAndServesNothing(t *testing.T) {
+	o, sent := office()
+	inbox := o.Open(Key{12, 1}, time.Time{})
+	inbox.Attach(func(int, []byte) error { t.Error("the instance is still attached"); return nil })
+	inbox.BroadcastShares(AppendRecord(nil, Subject{}, new(signer.Share)))
+	inbox.Close()
+	inbox.Expire()
+	_ = o.Receive(1, payload(12, 1, &Message_Consensus{[]byte("late")}))
+	_ = o.Receive(1, payload(12, 1, &Message_Ask{true}))
+	if sent[1] != 1 || o.used[1] != 0 {
+		t.Errorf("it sent %d messages, and keeps %d bytes", sent[1], o.used[1])
+	}
+}
+
 func TestMessagesAreKeptBeforeTheClockIsKnown(t *testing.T) {
 	o := New(0, 4, 1, 2, nil)
 	if err := o.Receive(2, payload(12, 1, &Message_HeadSlot{1})); err != nil {
