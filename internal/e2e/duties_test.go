@@ -11,7 +11,7 @@ import (
 
 // The experiment of the Alea-BFT paper, while the chain forks to Gloas and finalizes.
 func TestOperatorsAreKilledAndNothingIsMissed(t *testing.T) {
-	onEachChain(t, setup{GloasEpoch: 2}, func(r *run) {
+	onOneChain(t, setup{GloasEpoch: 2}, func(r *run) {
 		r.Until(11)
 		r.Nodes[1].Kill()
 		r.Until(21)

@@ -82,12 +82,20 @@ func shortenTimeout(spent time.Duration) error {
 }
 
 // requireTime skips a test that go test's timeout would cut off, as happens with stretched slots.
+// The go command shows no skips without -v, so the test's name also goes to DVNODE_E2E_SKIPPED.
 func requireTime(t *testing.T, slowness int) {
 	t.Helper()
 	const longestTest = 45 * time.Second // of the default ones
-	if deadline, limited := t.Deadline(); limited && time.Until(deadline) < longestTest*time.Duration(slowness) {
-		t.Skipf("too little time is left for slots %d times as long; run again with -timeout 0", slowness)
+	if deadline, limited := t.Deadline(); !limited || time.Until(deadline) >= longestTest*time.Duration(slowness) {
+		return
 	}
+	if path := os.Getenv("DVNODE_E2E_SKIPPED"); path != "" {
+		list, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+		check(t, err)
+		_, err = fmt.Fprintln(list, t.Name())
+		check(t, errors.Join(err, list.Close()))
+	}
+	t.Skipf("too little time is left for slots %d times as long; run again with -timeout 0", slowness)
 }
 
 func build(dir, pkg string) (string, error) {

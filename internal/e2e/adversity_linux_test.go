@@ -40,6 +40,7 @@ type totals struct {
 }
 
 // TestFaults is a short run. DVNODE_FAULT_TIME makes it a long one, with every fault in each seed.
+// Its file sorts first, so that it is never among the tests that a slow machine has no time for.
 func TestFaults(t *testing.T) {
 	operators, seed := int(numberFrom(t, "DVNODE_FAULT_OPERATORS", 4)), numberFrom(t, "DVNODE_FAULT_SEED", 1)
 	limit, err := time.ParseDuration(cmp.Or(os.Getenv("DVNODE_FAULT_TIME"), "0"))
