@@ -41,7 +41,8 @@ func behindRouters(t *testing.T, keepsPorts []bool, slots func(*run) uint64) {
 	}
 	onOneChain(t, setup{Manual: true, Create: createAtPublicAddresses}, func(r *run) {
 		internet := newNamespace(r)
-		internet.sh("ip link add name net type bridge; ip link set net up; ip address add 198.51.100.1/24 dev net")
+		// Unless it is given a MAC address, a bridge may change it with each new port, and cut off earlier homes.
+		internet.sh("ip link add name net address 02:00:00:00:00:01 type bridge; ip link set net up; ip address add 198.51.100.1/24 dev net")
 		relay := startRelay(r, internet)
 		for i, n := range r.Nodes {
 			home := newHome(r, internet, i, keepsPorts[i])
