@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/optimization"
-	"github.com/alea-dv/dvnode/internal/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/optimization"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
 // The limits that no Config changes.

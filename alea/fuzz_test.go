@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/alea-dv/dvnode/internal/sim"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
 // FuzzByzantineReplica has replica 3 say whatever the input does, while the others order requests.

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/alea-dv/dvnode/internal/optimization"
+	"github.com/alea-dv/dvnode/internal/bft/optimization"
 )
 
 // ErrBehind is [Node.Next]'s answer while the node is [Replica.Behind] and has no batch to give.

@@ -8,8 +8,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/alea-dv/dvnode/internal/optimization"
-	"github.com/alea-dv/dvnode/internal/sim"
+	"github.com/alea-dv/dvnode/internal/bft/optimization"
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
 // The bubble also shows that no goroutine outlives its context.

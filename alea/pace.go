@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/agreement"
-	"github.com/alea-dv/dvnode/internal/optimization"
+	"github.com/alea-dv/dvnode/internal/bft/agreement"
+	"github.com/alea-dv/dvnode/internal/bft/optimization"
 )
 
 // Estimates of time stay within these bounds, whatever faulty replicas do to them.

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/alea-dv/dvnode/internal/agreement"
-	"github.com/alea-dv/dvnode/internal/optimization"
-	"github.com/alea-dv/dvnode/internal/quorum"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/agreement"
+	"github.com/alea-dv/dvnode/internal/bft/optimization"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 
 // ErrBusy is [Replica.Submit]'s answer when enough requests are waiting already, or when the request

@@ -13,9 +13,9 @@ import (
 
 	"github.com/alea-dv/dvnode/alea/aba"
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/optimization"
-	"github.com/alea-dv/dvnode/internal/sim"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/optimization"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
 // lone is replica 0 of 4, whose peers the test plays.

@@ -11,10 +11,10 @@ import (
 
 	"github.com/cockroachdb/datadriven"
 
-	"github.com/alea-dv/dvnode/internal/optimization"
-	"github.com/alea-dv/dvnode/internal/quorum"
-	"github.com/alea-dv/dvnode/internal/sim"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/optimization"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
 // calm starts four replicas on a network where every message takes δ.

@@ -11,10 +11,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/alea-dv/dvnode/internal/optimization"
-	"github.com/alea-dv/dvnode/internal/quorum"
-	"github.com/alea-dv/dvnode/internal/sim"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/optimization"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
 func TestSimulation(t *testing.T) { sim.Seeds(t, 2000, simulate) }

@@ -6,7 +6,7 @@ import (
 
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/mailbox"
-	"github.com/alea-dv/dvnode/internal/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
 // passOnBlobs lets the others publish too, in case this operator's beacon nodes cannot.

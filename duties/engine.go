@@ -16,7 +16,7 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/inclusion"
 	"github.com/alea-dv/dvnode/duties/internal/mailbox"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
-	"github.com/alea-dv/dvnode/internal/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
 // Engine does one operator's part of every duty.

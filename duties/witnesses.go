@@ -4,7 +4,7 @@ import (
 	"sync"
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
-	"github.com/alea-dv/dvnode/internal/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
 // witnesses notes which operators have proposed what. Among f+1 of them one is correct, so what

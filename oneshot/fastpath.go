@@ -2,8 +2,8 @@ package oneshot
 
 import (
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/quorum"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 
 // fastPath is the state of the five rules for inputs that usually agree, as docs/consensus.md numbers

@@ -3,7 +3,7 @@ package oneshot
 import (
 	"testing"
 
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 
 func TestRule1EchoesNothingBeforeItHasProposed(t *testing.T) {

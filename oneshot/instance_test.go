@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/alea-dv/dvnode/alea/aba"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 
 func paper(t testing.TB) *probe { return newProbe(t, Paper, Options{}) }

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/quorum"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 
 const (

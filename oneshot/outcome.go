@@ -4,8 +4,8 @@ import (
 	"crypto/sha256"
 
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/quorum"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 
 // maxSupplies is how often a peer is sent a value on request. A correct one asks once, and once more

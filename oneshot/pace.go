@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/alea-dv/dvnode/internal/agreement"
+	"github.com/alea-dv/dvnode/internal/bft/agreement"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/agreement"
+	"github.com/alea-dv/dvnode/internal/bft/agreement"
 )
 
 // policy is the Instance as its agreement loop sees it. Safety depends on what Echo refuses.

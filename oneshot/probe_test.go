@@ -10,9 +10,9 @@ import (
 
 	"github.com/alea-dv/dvnode/alea/aba"
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/quorum"
-	"github.com/alea-dv/dvnode/internal/sim"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
 // With six operators, f+1, 2f+1, q, n-f and n are 2, 3, 4, 5 and 6. They lead in the order of their

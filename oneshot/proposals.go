@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
 // proposal is an operator's first SEND.

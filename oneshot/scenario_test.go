@@ -12,9 +12,9 @@ import (
 
 	"github.com/cockroachdb/datadriven"
 
-	"github.com/alea-dv/dvnode/internal/quorum"
-	"github.com/alea-dv/dvnode/internal/sim"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
 // TestScenarios plays the files in testdata/scenarios on a network where every message takes δ. The operators

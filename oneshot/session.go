@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 
 // A peer's messages that are waiting for a Session may weigh so much. Past it, that peer's Receive

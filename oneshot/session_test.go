@@ -10,7 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
 	"github.com/alea-dv/dvnode/oneshot"
 	"github.com/alea-dv/dvnode/signer/tbls"
 )

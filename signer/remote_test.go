@@ -15,7 +15,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
-	"github.com/alea-dv/dvnode/internal/signingserver"
+	"github.com/alea-dv/dvnode/internal/testing/signingserver"
 	"github.com/alea-dv/dvnode/signer/tbls"
 )
 

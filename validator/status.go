@@ -16,7 +16,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/alea-dv/dvnode/duties"
-	"github.com/alea-dv/dvnode/internal/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 	"github.com/alea-dv/dvnode/internal/version"
 	"github.com/alea-dv/dvnode/p2p"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"

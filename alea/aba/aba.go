@@ -25,7 +25,7 @@ package aba
 import (
 	"errors"
 
-	"github.com/alea-dv/dvnode/internal/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
 // Others is the addressee of a message for every replica but its sender.

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/alea-dv/dvnode/alea/aba"
-	"github.com/alea-dv/dvnode/internal/sim"
-	"github.com/alea-dv/dvnode/internal/wire"
+	"github.com/alea-dv/dvnode/internal/bft/wire"
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
 type node struct {

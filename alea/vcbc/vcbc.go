@@ -21,7 +21,7 @@ import (
 	"encoding/binary"
 	"errors"
 
-	"github.com/alea-dv/dvnode/internal/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
 // Keys is one replica's part of a threshold signature key. With n replicas and f = ⌊(n-1)/3⌋, the

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/alea-dv/dvnode/alea/vcbc"
-	"github.com/alea-dv/dvnode/internal/sim"
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 	"github.com/alea-dv/dvnode/signer/tbls"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/alea-dv/dvnode/internal/bench"
+	"github.com/alea-dv/dvnode/internal/tools/bench"
 	"github.com/alea-dv/dvnode/oneshot"
 	"github.com/alea-dv/dvnode/p2p"
 )

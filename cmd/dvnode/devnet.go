@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/alea-dv/dvnode/internal/devnet"
+	"github.com/alea-dv/dvnode/internal/tools/devnet"
 )
 
 func newDevnetCommand() *cobra.Command {

@@ -20,7 +20,7 @@ import (
 	zerologger "github.com/rs/zerolog/log"
 
 	"github.com/alea-dv/dvnode/duties/internal/eth"
-	"github.com/alea-dv/dvnode/internal/chain"
+	"github.com/alea-dv/dvnode/internal/tools/chain"
 )
 
 const house = 1

@@ -21,7 +21,7 @@ import (
 	blst "github.com/supranational/blst/bindings/go"
 
 	"github.com/alea-dv/dvnode/duties/internal/eth"
-	"github.com/alea-dv/dvnode/internal/chain"
+	"github.com/alea-dv/dvnode/internal/tools/chain"
 	"github.com/alea-dv/dvnode/signer"
 )
 

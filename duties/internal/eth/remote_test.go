@@ -9,7 +9,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/eth/ethtest"
-	"github.com/alea-dv/dvnode/internal/signingserver"
+	"github.com/alea-dv/dvnode/internal/testing/signingserver"
 	"github.com/alea-dv/dvnode/signer"
 	"github.com/alea-dv/dvnode/signer/slashing"
 	"github.com/alea-dv/dvnode/signer/tbls"

@@ -12,7 +12,7 @@ import (
 
 	"github.com/alea-dv/dvnode/duties/internal/beacon"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
-	"github.com/alea-dv/dvnode/internal/chain"
+	"github.com/alea-dv/dvnode/internal/tools/chain"
 )
 
 const validators, slotsPerEpoch = 16, 8

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/alea-dv/dvnode/internal/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 	"github.com/alea-dv/dvnode/internal/userfile"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/status"
