@@ -11,6 +11,7 @@ package duties
 import (
 	"context"
 	"log/slog"
+	"net"
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/bellatrix"
@@ -28,6 +29,8 @@ type Config struct {
 	Network         Network
 	// Beacons are the URLs of this operator's beacon nodes, the preferred one first.
 	Beacons []string
+	// DialBeacon, if set, opens the connections to beacon nodes in place of a [net.Dialer].
+	DialBeacon func(ctx context.Context, network, address string) (net.Conn, error)
 	// Builder allows blocks whose payload comes from a builder.
 	Builder bool
 	// Settings gives a validator's present settings. It is called often, from many goroutines.

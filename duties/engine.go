@@ -86,7 +86,7 @@ func New(config Config) (*Engine, error) {
 		return nil, err
 	}
 	e := &Engine{config: config, group: group, slots: map[phase0.Slot]*slotState{}, suspectUntil: make([]phase0.Slot, config.Operators)}
-	if e.beacons, err = newPool(config.Beacons, config.Network, e.bind, config.Logger); err != nil {
+	if e.beacons, err = newPool(config.Beacons, config.DialBeacon, config.Network, e.bind, config.Logger); err != nil {
 		return nil, err
 	}
 	if config.Builder {
@@ -98,9 +98,9 @@ func New(config Config) (*Engine, error) {
 	return e, nil
 }
 
-func newPool(urls []string, network Network, bind func(*eth.Spec) error, logger *slog.Logger) (*beacon.Pool, error) {
+func newPool(urls []string, dial beacon.Dialer, network Network, bind func(*eth.Spec) error, logger *slog.Logger) (*beacon.Pool, error) {
 	return beacon.New(beacon.Config{
-		URLs: urls, Bind: bind, Logger: logger,
+		URLs: urls, Dial: dial, Bind: bind, Logger: logger,
 		GenesisForkVersion: network.GenesisForkVersion, GenesisValidatorsRoot: network.GenesisValidatorsRoot,
 	})
 }

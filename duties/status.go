@@ -102,7 +102,7 @@ func (e *Engine) Validator(validator int) (phase0.ValidatorIndex, apiv1.Validato
 
 // ProbeBeacon asks one beacon node how it is. An error means that the URL cannot be used at all.
 func ProbeBeacon(ctx context.Context, url string, network Network) (BeaconStatus, error) {
-	pool, err := newPool([]string{url}, network, func(*eth.Spec) error { return nil }, slog.New(slog.DiscardHandler))
+	pool, err := newPool([]string{url}, nil, network, func(*eth.Spec) error { return nil }, slog.New(slog.DiscardHandler))
 	if err != nil {
 		return BeaconStatus{}, err
 	}

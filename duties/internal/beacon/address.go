@@ -3,6 +3,7 @@ package beacon
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -53,9 +54,15 @@ type transport struct {
 	*http.Transport
 }
 
-func newTransport(address *url.URL) transport {
+// Dialer opens a connection to a beacon node, as [net.Dialer.DialContext] does.
+type Dialer = func(ctx context.Context, network, address string) (net.Conn, error)
+
+func newTransport(address *url.URL, dial Dialer) transport {
+	if dial == nil {
+		dial = (&net.Dialer{Timeout: 5 * time.Second, KeepAlive: 15 * time.Second}).DialContext
+	}
 	return transport{address, &http.Transport{
-		DialContext:         (&net.Dialer{Timeout: 5 * time.Second, KeepAlive: 15 * time.Second}).DialContext,
+		DialContext:         dial,
 		TLSHandshakeTimeout: 5 * time.Second,
 		MaxIdleConnsPerHost: batchesAtOnce,
 		IdleConnTimeout:     time.Minute,

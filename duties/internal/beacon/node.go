@@ -59,12 +59,12 @@ type node struct {
 	slowUntil time.Time
 }
 
-func newNode(address *url.URL) *node {
+func newNode(address *url.URL, dial Dialer) *node {
 	n := &node{
 		name: address.Host,
 		base: address.Scheme + "://" + address.Host,
 		client: &http.Client{
-			Transport: newTransport(address),
+			Transport: newTransport(address, dial),
 			// A redirect would take the credentials to a host that nobody configured.
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},

@@ -31,7 +31,9 @@ type Config struct {
 	// GenesisValidatorsRoot is not checked if it is zero.
 	GenesisValidatorsRoot phase0.Root
 	// Bind has the last word on the chain, before the first node is used.
-	Bind   func(*eth.Spec) error
+	Bind func(*eth.Spec) error
+	// Dial is optional.
+	Dial   Dialer
 	Logger *slog.Logger
 }
 
@@ -63,7 +65,7 @@ func New(config Config) (*Pool, error) {
 		if err != nil {
 			return nil, fmt.Errorf("beacon node %d of --beacon %w", i+1, err)
 		}
-		n := newNode(address)
+		n := newNode(address, config.Dial)
 		// Names label metrics, so two paths on one host must differ.
 		if slices.ContainsFunc(p.nodes, func(other *node) bool { return other.name == n.name }) {
 			n.name = fmt.Sprintf("%s#%d", n.name, i+1)
