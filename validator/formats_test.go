@@ -129,3 +129,10 @@ func TestEveryFileOfADataDirectoryHasASample(t *testing.T) {
 		}
 	}
 }
+
+func succeed(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

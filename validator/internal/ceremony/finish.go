@@ -14,9 +14,9 @@ import (
 	"github.com/alea-dv/dvnode/internal/safefile"
 	"github.com/alea-dv/dvnode/signer/dkg"
 	"github.com/alea-dv/dvnode/signer/tbls"
+	"github.com/alea-dv/dvnode/validator/internal/cli"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
-	"github.com/alea-dv/dvnode/validator/internal/progress"
 )
 
 // signDeposits puts the new validators' deposit signatures in the journal, so that this operator can
@@ -28,7 +28,7 @@ func (r *run) signDeposits(ctx context.Context, s *session, keys datadir.Keys) e
 		return nil
 	}
 	r.Say("Signing the deposits.")
-	bar := progress.New(r.Options.Progress, "Signing deposits", count)
+	bar := cli.NewBar(r.Options.Progress, "Signing deposits", count)
 	defer bar.Close()
 	var signatures []tbls.Signature
 	for from := 0; from < count; from += perRound {
@@ -52,7 +52,7 @@ func (r *run) signDeposits(ctx context.Context, s *session, keys datadir.Keys) e
 func (r *run) signDepositBatch(ctx context.Context, s *session, validators []cluster.Validator, secrets []tbls.SecretKey) ([]tbls.Signature, error) {
 	partials := make([]tbls.Partial, len(validators))
 	own := make([]byte, len(validators)*tbls.ShareSize)
-	err := progress.Each(ctx, nil, "", len(validators), func(i int) error {
+	err := cli.Each(ctx, nil, "", len(validators), func(i int) error {
 		root, err := r.Plan.Deposit.SigningRoot(r.Plan.Network, validators[i].PublicKey)
 		partials[i] = tbls.Partial{Digest: tbls.Hash(root[:]), Key: validators[i].PublicKey, KeyShares: validators[i].Shares, Shares: map[int]*tbls.Share{}}
 		share := secrets[i].SignShare(partials[i].Digest)

@@ -8,9 +8,9 @@ import (
 
 	"github.com/alea-dv/dvnode/signer"
 	"github.com/alea-dv/dvnode/signer/dkg"
+	"github.com/alea-dv/dvnode/validator/internal/cli"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
-	"github.com/alea-dv/dvnode/validator/internal/progress"
 )
 
 // state is what a participant has on disk as an attempt begins.
@@ -89,7 +89,7 @@ func (r *run) makeKeys(ctx context.Context, s *session, dealers map[int]int) (ke
 	}
 	total := len(old.Validators) + int(r.Plan.NewValidators)
 	r.Say(fmt.Sprintf("Making shares of the consensus key and of %d validator keys.", total))
-	bar := progress.New(r.Options.Progress, "Making shares", total)
+	bar := cli.NewBar(r.Options.Progress, "Making shares", total)
 	defer bar.Close()
 	party := dkg.Party{Self: r.self, Operators: len(next.Operators), Threshold: next.Threshold(), Network: s, Progress: bar.Add}
 	if next.ConsensusKey, keys.Consensus, err = party.GenerateConsensusKey(ctx); err != nil {

@@ -13,8 +13,8 @@ import (
 	"github.com/alea-dv/dvnode/internal/userfile"
 	"github.com/alea-dv/dvnode/signer/keystore"
 	"github.com/alea-dv/dvnode/signer/tbls"
+	"github.com/alea-dv/dvnode/validator/internal/cli"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
-	"github.com/alea-dv/dvnode/validator/internal/progress"
 	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
 
@@ -64,7 +64,7 @@ func (m *Member) writeKeys(ctx context.Context, folder string, keys Keys, passwo
 		return err
 	}
 	label := "Writing " + m.Cluster.Operators[m.Self].Name + "'s shares"
-	return progress.Each(ctx, options.Progress, label, len(keys.Shares), func(i int) error {
+	return cli.Each(ctx, options.Progress, label, len(keys.Shares), func(i int) error {
 		text := writer.Encrypt(keys.Shares[i], m.Cluster.Validators[i].Shares[m.Self])
 		return os.WriteFile(filepath.Join(folder, sharesName, fmt.Sprintf("keystore-%d.json", i)), text, 0o600)
 	})
@@ -121,7 +121,7 @@ func (m *Member) decryptShares(ctx context.Context, options Options) ([]tbls.Sec
 	}
 	opener := keystore.NewOpener()
 	shares, found := make([]tbls.SecretKey, len(m.Cluster.Validators)), make([]atomic.Bool, len(m.Cluster.Validators))
-	err = progress.Each(ctx, options.Progress, "Opening shares", len(paths), func(i int) error {
+	err = cli.Each(ctx, options.Progress, "Opening shares", len(paths), func(i int) error {
 		k, err := keystore.ReadFile(paths[i])
 		if err != nil {
 			return err

@@ -13,7 +13,7 @@ import (
 	"github.com/alea-dv/dvnode/internal/userfile"
 	"github.com/alea-dv/dvnode/signer/keystore"
 	"github.com/alea-dv/dvnode/signer/tbls"
-	"github.com/alea-dv/dvnode/validator/internal/progress"
+	"github.com/alea-dv/dvnode/validator/internal/cli"
 )
 
 const maxPasswordSize = 64 << 10
@@ -34,7 +34,7 @@ func (f *Folder) Open(ctx context.Context, passwordFile string, bar io.Writer) (
 	}
 	opener := keystore.NewOpener()
 	secrets := make([]tbls.SecretKey, len(f.keystores))
-	err := progress.Each(ctx, bar, "Opening keystores", len(secrets), func(i int) (err error) {
+	err := cli.Each(ctx, bar, "Opening keystores", len(secrets), func(i int) (err error) {
 		secrets[i], err = f.open(ctx, opener, f.keystores[i], shared)
 		return err
 	})

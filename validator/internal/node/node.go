@@ -1,0 +1,250 @@
+// Package node is one running operator. It is the only place where the parts are wired together:
+// [Start] joins a data directory, the network, consensus, the signer, the duties and the metrics.
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"strings"
+	"sync/atomic"
+	"time"
+	"unicode"
+
+	"github.com/attestantio/go-eth2-client/spec/phase0"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/alea-dv/dvnode/duties"
+	"github.com/alea-dv/dvnode/internal/version"
+	"github.com/alea-dv/dvnode/metrics"
+	"github.com/alea-dv/dvnode/oneshot"
+	"github.com/alea-dv/dvnode/p2p"
+	"github.com/alea-dv/dvnode/signer"
+	"github.com/alea-dv/dvnode/validator/internal/approval"
+	"github.com/alea-dv/dvnode/validator/internal/cluster"
+	"github.com/alea-dv/dvnode/validator/internal/datadir"
+	"github.com/alea-dv/dvnode/validator/internal/doppelganger"
+	"github.com/alea-dv/dvnode/validator/internal/journal"
+	"github.com/alea-dv/dvnode/validator/internal/monitor"
+	"github.com/alea-dv/dvnode/validator/internal/peering"
+)
+
+const maxGraffiti = 32
+
+// Config is how one operator runs its node.
+type Config struct {
+	DataDir string
+	// SharesPasswordFile opens shares that are locked.
+	SharesPasswordFile string
+	// RemoteSigner holds the shares if its URL is set.
+	RemoteSigner signer.RemoteConfig
+	// Beacons are URLs, the preferred one first. An entry may hold several, with commas or spaces between them.
+	Beacons []string
+	peering.Links
+	// Monitor is the HOST:PORT of the metrics, the health checks and the status page.
+	Monitor  string
+	Builder  bool
+	Graffiti string
+	// ValidatorGraffiti takes its place for single validators, each written PUBKEY=TEXT.
+	ValidatorGraffiti []string
+	// Doppelganger makes a cluster of split keys watch for their use elsewhere before it first signs.
+	Doppelganger bool
+	// Logger and Observer are optional.
+	Logger   *slog.Logger
+	Observer duties.Observer
+}
+
+// Node is one running operator. Its methods may be called concurrently.
+type Node struct {
+	config  Config
+	started time.Time
+	keys    *datadir.Node
+	remote  *signer.Remote
+	monitor *monitor.Server
+	network *p2p.Network
+	engine  *duties.Engine
+	journal *journal.Journal
+	metrics *metrics.Metrics
+
+	approvals    *approval.Service
+	doppelganger *doppelganger.Watch
+	graffiti     map[int]string // by validator
+	chain        atomic.Pointer[signer.Chain]
+
+	badPayloads []atomic.Uint64 // by operator
+	heartbeat   atomic.Pointer[[]byte]
+
+	stopped chan struct{}
+	err     error
+}
+
+// Start checks the configuration, opens the keys and ports, and leaves the node
+// running until ctx ends. It does not wait for beacon nodes or other operators.
+func Start(ctx context.Context, config Config) (*Node, error) {
+	if err := checkGraffiti(config.Graffiti); err != nil {
+		return nil, err
+	}
+	if config.Logger == nil {
+		config.Logger = slog.New(slog.DiscardHandler)
+	}
+	n := &Node{config: config, started: time.Now(), journal: journal.New(config.Logger), stopped: make(chan struct{})}
+	if err := n.open(ctx); err != nil {
+		_ = n.close()
+		return nil, err
+	}
+	// Opening keystores takes far more memory than running does.
+	debug.FreeOSMemory()
+	go func() {
+		defer close(n.stopped)
+		n.err = n.run(ctx)
+	}()
+	return n, nil
+}
+
+func (n *Node) open(ctx context.Context) (err error) {
+	if n.remote, err = RemoteSigner(n.config); err != nil {
+		return err
+	}
+	n.keys, err = datadir.Open(ctx, n.config.DataDir, datadir.Options{PasswordFile: n.config.SharesPasswordFile, Remote: n.remote})
+	if err != nil {
+		return err
+	}
+	c, self := n.keys.Cluster, n.keys.Self
+	links, err := peering.ForMember(n.config.Links, n.keys.Member)
+	if err != nil {
+		return err
+	}
+	consensus, err := oneshot.NewOperator(oneshot.Config{
+		Cluster: c.Hash[:], Self: self, Operators: len(c.Operators), Mode: c.Mode, Keys: n.keys.ConsensusKey,
+	})
+	if err != nil {
+		return err
+	}
+	validators := make([]phase0.BLSPubKey, len(c.Validators))
+	for i, validator := range c.Validators {
+		validators[i] = phase0.BLSPubKey(validator.PublicKey)
+	}
+	if err := cmp.Or(n.openApprovals(), n.openDoppelganger()); err != nil {
+		return err
+	}
+	n.badPayloads = make([]atomic.Uint64, len(c.Operators))
+	n.metrics = n.newMetrics()
+	n.engine, err = duties.New(duties.Config{
+		Self: self, Operators: len(c.Operators), Validators: validators, Network: dutiesNetwork(c.Network),
+		Beacons: n.config.beaconURLs(), Builder: n.config.Builder, Settings: n.settings, Hold: n.doppelganger.Hold,
+		Consensus: consensus, Signer: n.keys.Signer, Peers: peers{n}, Observer: observer{n}, Logger: n.config.Logger,
+	})
+	if err != nil {
+		return err
+	}
+	if n.monitor, err = monitor.Listen(n.config.Monitor); err != nil {
+		return err
+	}
+	n.beat(peering.Heartbeat{Problem: "it is starting"})
+	links.Logger, links.Receive, links.ReceiveGossip = n.config.Logger, n.receive, n.approvals.Receive
+	links.Status = func() []byte { return *n.heartbeat.Load() }
+	n.network, err = p2p.New(links)
+	return err
+}
+
+func (n *Node) run(ctx context.Context) error {
+	log, c := n.config.Logger, n.keys.Cluster
+	log.Info("dvnode started", "version", version.String(), "cluster", c.Hash.Short(), "network", c.Network.String(),
+		"operator", n.keys.Self, "operators", len(c.Operators), "validators", len(c.Validators),
+		"listen", strings.Trim(fmt.Sprint(n.network.Addresses()), "[]"), "status_page", n.MonitorURL())
+	withdraw, err := n.monitor.Announce(n.config.DataDir, n.started)
+	if err != nil {
+		log.Warn("dvnode status will not find this node", "cause", err)
+	}
+
+	tasks, running := errgroup.WithContext(ctx)
+	context.AfterFunc(running, n.monitor.Close)
+	tasks.Go(func() error { return n.engine.Run(running) })
+	tasks.Go(func() error { return n.monitor.Serve(n.status, n.metrics.Handler(), log) })
+	tasks.Go(func() error { n.watch(running); return nil })
+	tasks.Go(func() error { n.approvals.Run(running, peering.Gossip{Network: n.network}, n.engine); return nil })
+	tasks.Go(func() error { n.doppelganger.Run(running); return nil })
+	tasks.Go(func() error { n.checkRemote(running); return nil })
+	err = tasks.Wait()
+
+	withdraw()
+	n.journal.WriteRest(time.Now())
+	if ctx.Err() == nil {
+		return errors.Join(err, n.close())
+	}
+	defer log.Info("dvnode stopped")
+	return n.close()
+}
+
+// close releases what open got as far as taking, the data directory last.
+func (n *Node) close() (err error) {
+	if n.network != nil {
+		_ = n.network.Close() // Nothing is lost with a socket that closes badly.
+	}
+	if n.monitor != nil {
+		n.monitor.Close()
+	}
+	if n.keys != nil {
+		err = n.keys.Close()
+	}
+	return err
+}
+
+// Wait returns once the node has stopped and released everything. The error is nil if its context ended it.
+func (n *Node) Wait() error {
+	<-n.stopped
+	return n.err
+}
+
+// Ready returns nil if the node can do its full part, and otherwise why it cannot. It is what /readyz says.
+func (n *Node) Ready() error {
+	if s := n.status(); !s.Ready {
+		return errors.New(s.NotReady)
+	}
+	return nil
+}
+
+// MonitorURL returns the address of the status page.
+func (n *Node) MonitorURL() string { return n.monitor.URL() }
+
+func (n *Node) receive(from int, payload []byte) {
+	if err := n.engine.Receive(from, payload); err != nil {
+		n.badPayloads[from].Add(1)
+		n.config.Logger.Debug("payload refused", "operator", from, "cause", err)
+	}
+}
+
+// checkRemote only warns, because a remote signer may come up after the node.
+func (n *Node) checkRemote(ctx context.Context) {
+	if n.remote == nil {
+		return
+	}
+	if err := n.remote.Check(ctx, n.keys.PublicShares()); err != nil && ctx.Err() == nil {
+		n.config.Logger.Warn("the remote signer is not ready", "cause", err)
+	}
+}
+
+// peers lets the engine be built before the network that delivers to it. The engine sends only once it runs.
+type peers struct{ *Node }
+
+func (p peers) Send(to int, payload []byte, expires time.Time) { p.network.Send(to, payload, expires) }
+func (p peers) Up(operator int) bool                           { return p.network.Up(operator) }
+
+// RemoteSigner returns the remote signer that c names, or nil.
+func RemoteSigner(c Config) (*signer.Remote, error) {
+	if c.RemoteSigner == (signer.RemoteConfig{}) {
+		return nil, nil
+	}
+	return signer.NewRemote(c.RemoteSigner)
+}
+
+func (c Config) beaconURLs() []string {
+	return strings.FieldsFunc(strings.Join(c.Beacons, ","), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+}
+
+func dutiesNetwork(network cluster.Network) duties.Network {
+	return duties.Network{GenesisForkVersion: network.ForkVersion(), GenesisValidatorsRoot: network.GenesisValidatorsRoot()}
+}

@@ -1,0 +1,57 @@
+package ops
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/alea-dv/dvnode/internal/userfile"
+	"github.com/alea-dv/dvnode/validator/internal/cli"
+	"github.com/alea-dv/dvnode/validator/internal/cluster"
+)
+
+// DefaultGasLimit is the gas limit of Terms that name none.
+const DefaultGasLimit = cluster.DefaultGasLimit
+
+// Terms is what a new cluster is to be, in the words of the flags of the same
+// names. Network and FeeRecipient are required, and the rest have defaults.
+type Terms struct {
+	Network      string
+	FeeRecipient string
+	GasLimit     uint64
+	Auth         string
+	Mode         string
+}
+
+func (t Terms) parse(operators []cluster.Operator) (terms cluster.Terms, err error) {
+	terms.Operators = operators
+	terms.Settings.GasLimit = userfile.Uint(cmp.Or(t.GasLimit, DefaultGasLimit))
+	terms.Settings.Timestamp = userfile.Uint(time.Now().Unix())
+	return terms, cmp.Or(
+		cli.FlagError("network", terms.Network.UnmarshalText([]byte(t.Network))),
+		cli.FlagError("fee-recipient", terms.Settings.FeeRecipient.UnmarshalText([]byte(t.FeeRecipient))),
+		cli.FlagError("auth", terms.Auth.UnmarshalText([]byte(cmp.Or(t.Auth, "hmac")))),
+		cli.FlagError("mode", terms.Mode.UnmarshalText([]byte(cmp.Or(t.Mode, "fast")))),
+	)
+}
+
+// Deposit is how new validators are funded. WithdrawalAddress is required.
+type Deposit struct {
+	WithdrawalAddress string
+	// Compounding chooses 0x02 withdrawal credentials in place of 0x01.
+	Compounding bool
+	// Amount is each validator's deposit in ETH, 32 if empty.
+	Amount string
+}
+
+func (d Deposit) parse() (deposit cluster.Deposit, err error) {
+	deposit.Compounding = d.Compounding
+	if deposit.Gwei, err = cluster.ParseEther(cmp.Or(d.Amount, "32")); err != nil {
+		return deposit, cli.FlagError("amount", err)
+	}
+	if d.WithdrawalAddress != "" {
+		if deposit.WithdrawalAddress, err = cluster.ParseAddress(d.WithdrawalAddress); err != nil {
+			return deposit, cli.FlagError("withdrawal-address", err)
+		}
+	}
+	return deposit, deposit.Validate()
+}
