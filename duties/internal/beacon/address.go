@@ -1,13 +1,8 @@
 package beacon
 
 import (
-	"bytes"
-	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
-	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"net/url"
@@ -16,13 +11,8 @@ import (
 	"time"
 )
 
-const (
-	// maxAnswer is well above the largest answer, a block with all its blobs as JSON.
-	maxAnswer = 64 << 20
-	// shortestKey keeps words such as "eth" or "key" from being taken for secrets.
-	shortestKey = 7
-	syncingPath = "/eth/v1/node/syncing"
-)
+// shortestKey keeps words such as "eth" or "key" from being taken for secrets.
+const shortestKey = 7
 
 // parseAddress reads a URL as people type it. Its errors never quote the text, which may hold a password.
 func parseAddress(text string) (*url.URL, error) {
@@ -80,46 +70,14 @@ func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 		password, _ := user.Password()
 		request.SetBasicAuth(user.Username(), password)
 	}
-	response, err := t.Transport.RoundTrip(request)
-	if err != nil {
-		return nil, err
-	}
-	if request.Header.Get("Accept") != eventStream {
-		response.Body = http.MaxBytesReader(nil, response.Body, maxAnswer)
-	}
-	if response.StatusCode >= http.StatusMultipleChoices {
-		return t.withoutSecrets(response)
-	}
-	if strings.HasSuffix(request.URL.Path, syncingPath) {
-		return withData(response)
-	}
-	return response, nil
+	return t.Transport.RoundTrip(request)
 }
 
-// withData refuses a null answer. The client library polls this route on a goroutine of its own,
-// where that would end the process.
-func withData(response *http.Response) (*http.Response, error) {
-	defer response.Body.Close()
-	body, err := io.ReadAll(response.Body)
-	var fields map[string]json.RawMessage
-	if err != nil || json.Unmarshal(body, &fields) != nil || !bytes.HasPrefix(fields["data"], []byte("{")) {
-		return nil, cmp.Or(err, errors.New("its answer is not a beacon node's"))
-	}
-	response.Body = io.NopCloser(bytes.NewReader(body))
-	return response, nil
-}
-
-// withoutSecrets cleans an error page, which often repeats the URL that was asked for.
-func (t transport) withoutSecrets(response *http.Response) (*http.Response, error) {
-	defer response.Body.Close()
-	body, err := io.ReadAll(response.Body)
-	if err != nil {
-		return nil, fmt.Errorf("reading an error %d: %w", response.StatusCode, err)
-	}
-	text := string(body)
-	password, _ := t.address.User.Password()
-	secrets := []string{t.address.Path, t.address.RawQuery, password}
-	for _, part := range strings.FieldsFunc(t.address.User.Username()+"/"+t.address.Path+"/"+t.address.RawQuery,
+// withoutSecrets cleans the text of an error, which often repeats the URL that was asked for.
+func withoutSecrets(text string, address *url.URL) string {
+	password, _ := address.User.Password()
+	secrets := []string{address.Path, address.RawQuery, password}
+	for _, part := range strings.FieldsFunc(address.User.Username()+"/"+address.Path+"/"+address.RawQuery,
 		func(r rune) bool { return strings.ContainsRune("/&=", r) }) {
 		if len(part) >= shortestKey {
 			secrets = append(secrets, part)
@@ -130,6 +88,5 @@ func (t transport) withoutSecrets(response *http.Response) (*http.Response, erro
 			text = strings.ReplaceAll(text, secret, "…")
 		}
 	}
-	response.Body = io.NopCloser(strings.NewReader(text))
-	return response, nil
+	return text
 }

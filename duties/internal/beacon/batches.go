@@ -7,8 +7,6 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/attestantio/go-eth2-client/api"
-	eth2http "github.com/attestantio/go-eth2-client/http"
 	"golang.org/x/sync/errgroup"
 )
 
@@ -23,7 +21,7 @@ const (
 
 // tellInBatches sends the batches side by side, so that none waits for another or is lost with it.
 // A failure that is worth another try comes before a refusal.
-func tellInBatches[M any](ctx context.Context, p *Pool, messages []M, send func(*eth2http.Service, context.Context, []M) error) error {
+func tellInBatches[M any](ctx context.Context, p *Pool, route request, messages []M) error {
 	batches := slices.Collect(slices.Chunk(messages, batchSize))
 	refusals := make([]error, len(batches))
 	var group errgroup.Group
@@ -31,7 +29,7 @@ func tellInBatches[M any](ctx context.Context, p *Pool, messages []M, send func(
 	for i, batch := range batches {
 		group.Go(func() error {
 			err := tell(ctx, p, func(ctx context.Context, n *node) error {
-				return halveUntilTaken(batch, func(part []M) error { return send(n.api, ctx, part) })
+				return halveUntilTaken(batch, func(part []M) error { return postJSON(ctx, n, route, part) })
 			})
 			if IsRefusal(err) {
 				refusals[i], err = err, nil
@@ -50,7 +48,7 @@ func halveUntilTaken[M any](batch []M, send func([]M) error) (refusal error) {
 	for i := 0; i < len(parts); i++ {
 		switch part, err := parts[i], send(parts[i]); {
 		case err == nil:
-		case !answered(err, http.StatusBadRequest, http.StatusRequestEntityTooLarge):
+		case !hasStatus(err, http.StatusBadRequest, http.StatusRequestEntityTooLarge):
 			return err
 		case len(part) > 1 && len(parts)+2 <= maxTries && !namesFailures(err):
 			parts = append(parts, part[:len(part)/2], part[len(part)/2:])
@@ -63,6 +61,6 @@ func halveUntilTaken[M any](batch []M, send func([]M) error) (refusal error) {
 
 // namesFailures reports whether the node listed what it refused, and so has taken the rest.
 func namesFailures(err error) bool {
-	answer, ok := errors.AsType[*api.Error](err)
-	return ok && explainAnswer(answer).partial
+	status, ok := errors.AsType[*statusError](err)
+	return ok && status.partial
 }

@@ -10,8 +10,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/attestantio/go-eth2-client/api"
 )
 
 // statusError is an answer that is not a success.
@@ -24,30 +22,31 @@ type statusError struct {
 
 func (e *statusError) Error() string { return fmt.Sprintf("answered %d: %s", e.code, e.reason) }
 
+// unusable wraps the reason why a well-formed answer is of no use.
+type unusable struct{ error }
+
+func unusablef(format string, args ...any) error { return unusable{fmt.Errorf(format, args...)} }
+
 // IsNotFound reports whether a beacon node answered that it has no such thing.
 func IsNotFound(err error) bool { return hasStatus(err, http.StatusNotFound) }
 
 // IsRefusal reports whether a beacon node found the request wrong, so that repeating it is of no use.
 func IsRefusal(err error) bool { return hasStatus(err, http.StatusBadRequest) }
 
-func hasStatus(err error, code int) bool {
+func hasStatus(err error, codes ...int) bool {
 	status, ok := errors.AsType[*statusError](err)
-	return ok && status.code == code
+	return ok && slices.Contains(codes, status.code)
 }
 
-// answered is hasStatus for an error that has not been explained yet.
-func answered(err error, codes ...int) bool {
-	answer, ok := errors.AsType[*api.Error](err)
-	return ok && slices.Contains(codes, answer.StatusCode)
-}
-
-// explain turns the client library's nested errors into one short sentence about this node.
+// explain turns an error into one short sentence about this node.
 func (n *node) explain(err error) error {
 	if err == nil {
 		return nil
 	}
-	if answer, ok := errors.AsType[*api.Error](err); ok {
-		err = explainAnswer(answer)
+	if status, ok := errors.AsType[*statusError](err); ok {
+		err = status
+	} else if reason, ok := errors.AsType[unusable](err); ok {
+		err = fmt.Errorf("gave an unusable answer: %w", reason.error)
 	} else if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) {
 		err = errors.New("did not answer in time")
 	} else if failure, ok := errors.AsType[*url.Error](err); ok {
@@ -58,18 +57,19 @@ func (n *node) explain(err error) error {
 	return fmt.Errorf("beacon node %s %w", n.name, err)
 }
 
-func explainAnswer(answer *api.Error) *statusError {
+// refusal reads the body of an answer that is not a success.
+func (n *node) refusal(code int, page []byte) *statusError {
 	var body struct {
 		Message  string
 		Failures []struct{ Message string }
 	}
-	if json.Unmarshal(answer.Data, &body) != nil || body.Message == "" {
-		body.Message = http.StatusText(answer.StatusCode)
+	if json.Unmarshal(page, &body) != nil || body.Message == "" {
+		body.Message = http.StatusText(code)
 	}
 	if len(body.Failures) > 0 {
 		body.Message = body.Failures[0].Message
 	}
-	return &statusError{code: answer.StatusCode, reason: oneLine(body.Message), partial: len(body.Failures) > 0}
+	return &statusError{code: code, reason: oneLine(withoutSecrets(body.Message, n.address)), partial: len(body.Failures) > 0}
 }
 
 // oneLine makes a beacon node's text fit for a log line.

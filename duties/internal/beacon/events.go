@@ -48,8 +48,7 @@ func (p *Pool) PayloadSeen(slot phase0.Slot) bool {
 	return p.payloadSlot == slot+1
 }
 
-// followEvents keeps a stream open. The library's own ignores the HTTP client that it was given,
-// and cannot tell when a stream has gone silent.
+// followEvents keeps a stream open.
 func (p *Pool) followEvents(ctx context.Context, n *node) {
 	// Older nodes refuse the payload topic, and newer ones may refuse the first kind of head.
 	topics := []string{"head&topics=execution_payload_available", "head", "head_v2&topics=execution_payload_available"}
@@ -79,13 +78,13 @@ func (p *Pool) stream(ctx context.Context, n *node, topics string) (refused bool
 	watchdog := time.AfterFunc(silence, cancel)
 	defer watchdog.Stop()
 
-	body, err := n.open(ctx, "/eth/v1/events?topics="+topics, eventStream)
+	answer, err := n.open(ctx, request{path: "/eth/v1/events?topics=" + topics, header: http.Header{"Accept": {eventStream}}})
 	if err != nil {
-		return answered(err, http.StatusBadRequest, http.StatusInternalServerError)
+		return hasStatus(err, http.StatusBadRequest, http.StatusInternalServerError)
 	}
-	defer body.Close()
+	defer answer.Body.Close()
 	heard := false
-	for topic, data := range events(body) {
+	for topic, data := range events(answer.Body) {
 		heard = true
 		watchdog.Reset(silence)
 		p.handleEvent(n, topic, []byte(data))

@@ -2,10 +2,9 @@ package beacon
 
 import (
 	"context"
-	"fmt"
+	"maps"
 	"slices"
 
-	"github.com/attestantio/go-eth2-client/api"
 	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 )
@@ -15,9 +14,9 @@ type Seats map[uint64][]phase0.ValidatorIndex
 
 // Committees returns the slot's committees.
 func (p *Pool) Committees(ctx context.Context, slot phase0.Slot) (Seats, error) {
-	path := fmt.Sprintf("/eth/v1/beacon/states/head/committees?epoch=%d&slot=%d", p.Spec().EpochOf(slot), slot)
+	r := get("/eth/v1/beacon/states/head/committees?epoch=%d&slot=%d", p.Spec().EpochOf(slot), slot)
 	committees, err := ask(ctx, p, func(ctx context.Context, n *node) ([]apiv1.BeaconCommittee, error) {
-		return getJSON[[]apiv1.BeaconCommittee](ctx, n, path)
+		return fetch[[]apiv1.BeaconCommittee](ctx, n, r)
 	})
 	seats := Seats{}
 	for _, committee := range committees {
@@ -28,9 +27,9 @@ func (p *Pool) Committees(ctx context.Context, slot phase0.Slot) (Seats, error) 
 
 // SyncSubcommittees returns the subcommittees that vote in the slot, which are those of the next block.
 func (p *Pool) SyncSubcommittees(ctx context.Context, slot phase0.Slot) (Seats, error) {
-	path := fmt.Sprintf("/eth/v1/beacon/states/head/sync_committees?epoch=%d", p.Spec().EpochOf(slot+1))
+	r := get("/eth/v1/beacon/states/head/sync_committees?epoch=%d", p.Spec().EpochOf(slot+1))
 	committee, err := ask(ctx, p, func(ctx context.Context, n *node) (apiv1.SyncCommittee, error) {
-		return getJSON[apiv1.SyncCommittee](ctx, n, path)
+		return fetch[apiv1.SyncCommittee](ctx, n, r)
 	})
 	seats := Seats{}
 	for i, members := range committee.ValidatorAggregates {
@@ -43,17 +42,30 @@ func (p *Pool) SyncSubcommittees(ctx context.Context, slot phase0.Slot) (Seats, 
 func (p *Pool) PublicKeys(ctx context.Context, indices []phase0.ValidatorIndex) (map[phase0.ValidatorIndex]phase0.BLSPubKey, error) {
 	keys := map[phase0.ValidatorIndex]phase0.BLSPubKey{}
 	for batch := range slices.Chunk(slices.Compact(slices.Sorted(slices.Values(indices))), questionSize) {
-		known, err := ask(ctx, p, func(ctx context.Context, n *node) (map[phase0.ValidatorIndex]*apiv1.Validator, error) {
-			return data(n.api.Validators(ctx, &api.ValidatorsOpts{State: "head", Indices: batch}))
+		known, err := ask(ctx, p, func(ctx context.Context, n *node) (map[phase0.ValidatorIndex]phase0.BLSPubKey, error) {
+			return n.publicKeys(ctx, batch)
 		})
 		if err != nil {
 			return nil, err
 		}
-		for _, index := range batch {
-			if known[index] == nil || known[index].Validator == nil {
-				return nil, fmt.Errorf("the beacon node does not know validator %d", index)
-			}
-			keys[index] = known[index].Validator.PublicKey
+		maps.Copy(keys, known)
+	}
+	return keys, nil
+}
+
+func (n *node) publicKeys(ctx context.Context, indices []phase0.ValidatorIndex,
+) (map[phase0.ValidatorIndex]phase0.BLSPubKey, error) {
+	validators, err := validatorsByID(ctx, n, indices)
+	if err != nil {
+		return nil, err
+	}
+	keys := map[phase0.ValidatorIndex]phase0.BLSPubKey{}
+	for _, v := range validators {
+		keys[v.Index] = v.Validator.PublicKey
+	}
+	for _, index := range indices {
+		if _, known := keys[index]; !known {
+			return nil, unusablef("it does not know validator %d", index)
 		}
 	}
 	return keys, nil

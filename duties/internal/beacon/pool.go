@@ -14,7 +14,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/attestantio/go-eth2-client/api"
 	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
@@ -93,8 +92,6 @@ func (p *Pool) Run(ctx context.Context) {
 
 // Probe examines each node once, for a pool that is not running.
 func (p *Pool) Probe(ctx context.Context) []Health {
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
 	for _, n := range p.nodes {
 		p.examine(ctx, n)
 		n.client.CloseIdleConnections()
@@ -165,9 +162,6 @@ func (p *Pool) examine(lifetime context.Context, n *node) {
 	defer cancel()
 	health, err := n.syncState(ctx)
 	if err == nil {
-		err = n.connect(lifetime, ctx)
-	}
-	if err == nil {
 		err = p.identify(ctx, n, &health)
 	}
 	if errors.Is(lifetime.Err(), context.Canceled) {
@@ -175,6 +169,8 @@ func (p *Pool) examine(lifetime context.Context, n *node) {
 	}
 	if err != nil {
 		health = Health{Name: n.name, State: Unreachable, Problem: n.explain(err)}
+		n.identity = identity{}
+		n.quirks.forget()
 	}
 
 	p.mu.Lock()
@@ -200,24 +196,20 @@ func (p *Pool) examine(lifetime context.Context, n *node) {
 	}
 }
 
-// identify checks the node's chain and takes over its fork schedule. The library caches these
-// answers for five minutes, so asking here also keeps their renewal out of a duty's way.
+// identify checks the node's chain and takes over its fork schedule.
 func (p *Pool) identify(ctx context.Context, n *node, health *Health) error {
-	// The cache would hide another chain that has come up at the same address.
-	genesis, err := getJSON[apiv1.Genesis](ctx, n, "/eth/v1/beacon/genesis")
+	// This is asked each time, since another chain can come up at the same address.
+	genesis, err := fetch[apiv1.Genesis](ctx, n, get("/eth/v1/beacon/genesis"))
 	if err != nil {
 		return err
 	}
-	values, err := n.api.Spec(ctx, &api.SpecOpts{})
-	if err != nil {
-		return err
+	if time.Since(n.identity.askedAt) > identityLifetime {
+		if n.identity, err = n.askIdentity(ctx); err != nil {
+			return err
+		}
 	}
-	version, err := n.api.NodeVersion(ctx, &api.NodeVersionOpts{})
-	if err != nil {
-		return err
-	}
-	health.Version = oneLine(version.Data)
-	if err := p.adopt(n, &genesis, values.Data); err != nil {
+	health.Version = n.identity.version
+	if err := p.adopt(n, &genesis, n.identity.values); err != nil {
 		health.State = WrongChain
 		health.Problem = fmt.Errorf("beacon node %s does not serve this cluster's chain: %w; point --beacon at one that does", n.name, err)
 	} else if spec := p.Spec(); spec.EpochOf(health.HeadSlot) > spec.EpochOf(spec.CurrentSlot())+2 {

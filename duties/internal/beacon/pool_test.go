@@ -16,8 +16,6 @@ import (
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
-	"github.com/rs/zerolog"
-	zerologger "github.com/rs/zerolog/log"
 
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/internal/tools/chain"
@@ -146,7 +144,7 @@ func TestUnhealthyNodeIsNamedAndNotUsed(t *testing.T) {
 
 func TestNonsenseAboutTheHeadMakesANodeUnusable(t *testing.T) {
 	e := endpoint(t)
-	for answer, want := range map[string]string{`{"data":null}`: "not a beacon node's", `{"data":{"head_slot":"99"}}`: "slot 99"} {
+	for answer, want := range map[string]string{`{"data":null}`: "no data", `{"data":{"head_slot":"99"}}`: "slot 99"} {
 		p := newPool(t, front(t, e, func(w http.ResponseWriter, r *http.Request) bool {
 			if r.URL.Path == syncingPath {
 				w.Header().Set("Content-Type", "application/json")
@@ -211,15 +209,6 @@ func TestNodeThatWasNotUpgradedIsDroppedAtTheFork(t *testing.T) {
 		if health := p.Probe(t.Context()); health[0].State != OK || health[1].State != want {
 			t.Errorf("in slot %d: %+v", slot, health)
 		}
-	}
-}
-
-func TestLibraryLogsNothing(t *testing.T) {
-	var log strings.Builder
-	defer func(before zerolog.Logger) { zerologger.Logger = before }(zerologger.Logger)
-	zerologger.Logger = zerolog.New(zerolog.SyncWriter(&log))
-	if health := newPool(t, endpoint(t).URL).Probe(t.Context())[0]; health.State != OK || log.Len() > 0 {
-		t.Errorf("%+v, and it logged %s", health, &log)
 	}
 }
 

@@ -29,9 +29,6 @@ type answer[T any] struct {
 	err   error
 }
 
-// unusable wraps the reason why a well-formed answer is of no use.
-type unusable struct{ error }
-
 func call[T any](ctx context.Context, n *node, request func(context.Context, *node) (T, error), answers chan<- answer[T]) {
 	result := answer[T]{from: n}
 	defer func() {
@@ -42,11 +39,7 @@ func call[T any](ctx context.Context, n *node, request func(context.Context, *no
 		answers <- result
 	}()
 	result.value, result.err = request(ctx, n)
-	if reason, ok := errors.AsType[unusable](result.err); ok {
-		result.err = fmt.Errorf("beacon node %s gave an unusable answer: %w", n.name, reason.error)
-	} else {
-		result.err = n.explain(result.err)
-	}
+	result.err = n.explain(result.err)
 }
 
 func (p *Pool) noneUsable() error {

@@ -3,7 +3,6 @@ package eth
 import (
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"math/bits"
 
@@ -50,16 +49,6 @@ func (s *Spec) Attestation(data *phase0.AttestationData, index phase0.ValidatorI
 
 // Aggregate is an attestation of many validators. Gloas encodes it as Fulu does, but hashes it differently.
 type Aggregate = electra.Attestation
-
-// AggregateOf unwraps a beacon node's answer.
-func AggregateOf(versioned *spec.VersionedAttestation) (*Aggregate, error) {
-	for _, aggregate := range []*Aggregate{versioned.Electra, versioned.Fulu, (*Aggregate)(versioned.Gloas)} {
-		if aggregate != nil {
-			return aggregate, nil
-		}
-	}
-	return nil, errors.New("the aggregate is of no known fork")
-}
 
 // Committees lists the committees that an aggregate covers. The library's own methods only
 // work on the mainnet preset.
