@@ -1,0 +1,104 @@
+// Package timing names every wait in a slot, and gives its reason. The deadlines that the Ethereum
+// specification sets are not here: they come from the beacon node, as eth.Deadlines.
+package timing
+
+import "time"
+
+// Span is a part of a slot, written in the milliseconds that it lasts on mainnet.
+type Span int64
+
+// Slot is a whole slot.
+const Slot Span = 12_000
+
+// Of scales the span to a chain's slot duration.
+func (s Span) Of(slot time.Duration) time.Duration {
+	return slot * time.Duration(s) / time.Duration(Slot)
+}
+
+// Moments, counted from the start of a slot.
+const (
+	// Begun is when a beacon node whose clock is a little behind has entered the slot too.
+	Begun Span = 1200
+	// Lull is when the attestations are out and the aggregates are not yet due. Work for later
+	// slots starts here.
+	Lull Span = 4800
+	// Prepare is when beacon nodes are told of fee recipients and subnets, out of the way of
+	// blocks and attestations.
+	Prepare Span = 5400
+	// CheckInclusion is when the slot's block has come, even a late one, so that the chain can be
+	// searched for earlier duties.
+	CheckInclusion Span = 7200
+	// RefreshDuties is when the aggregates are out, so that fetching duties delays none.
+	RefreshDuties Span = 9600
+)
+
+// Leads, counted back from the moment that they are for.
+const (
+	// Ready is how long before its slot a duty starts. The slot is recorded on disk in that time,
+	// and operators tell one another their heads.
+	Ready Span = 1200
+	// PayloadVote is how long before its deadline a payload attestation is fetched, since agreeing
+	// and signing must fit in.
+	PayloadVote Span = 1000
+	// LateStart is how far behind its usual start a selection counts as catching up.
+	LateStart Span = 3000
+)
+
+// How long to wait for a beacon node.
+const (
+	// BeaconLate is how long an answer may take before the operator goes by its peers' proposals.
+	BeaconLate Span = 2000
+	// Retry is the pause before a failed request is made again, or a held signer is tried again.
+	Retry Span = 1500
+	// VerifyRetry is the pause before the keys that verify a peer's aggregate are asked for again.
+	// It is short enough for several tries before Settle.
+	VerifyRetry Span = 500
+	// FetchBundle is the most that the aggregates of all committees may take together.
+	FetchBundle Span = 4000
+	// NextAggregate is the wait for one more committee's aggregate once some are in, so that a
+	// committee without an answer costs the others nothing.
+	NextAggregate Span = 1500
+	// SyncCommittee is the wait for the sync committee before its subnets are joined.
+	SyncCommittee Span = 3000
+)
+
+// How long to wait for the other operators.
+const (
+	// Settle is how long after a value is due only proposals that look right are supported. After
+	// that, a doubtful one is better than none.
+	Settle Span = 2000
+	// OwnBlock is how long a peer's block waits for this operator's own. A made-up block is ready
+	// at once, and would otherwise always win.
+	OwnBlock Span = 1000
+	// OwnersBlobs is how long the operator that built a block has to publish its blobs alone. A
+	// second copy would compete with the attestations that the first sets off.
+	OwnersBlobs Span = 500
+	// AttestationsFirst is how long sync messages wait for the attestations, with which they
+	// compete for the processor.
+	AttestationsFirst Span = 1000
+	// AskForPartials is when partial signatures that have not come are asked for. A restart loses
+	// those that had been received.
+	AskForPartials Span = 1500
+	// AskForPartialsAgain is the pause between further requests.
+	AskForPartialsAgain Span = 6000
+	// LastPartials is how long a finished duty waits for the remaining partial signatures, only to
+	// report who took part.
+	LastPartials Span = 1500
+	// OwnPartials is the same wait for this operator's signer.
+	OwnPartials Span = 2000
+	// SecondRound is the least time that work which is done ahead gets in its own slot. An operator
+	// that starts late in the slot may still be needed for the quorum.
+	SecondRound Span = 3000
+	// PreferencesLast is how long before their block proposer preferences are no longer of use.
+	PreferencesLast Span = 6000
+)
+
+// Overtime is how long a contribution may run past its slot. Gossip allows clocks to differ by half
+// a second on every chain, so it does not grow with the slot.
+func Overtime(slot time.Duration) time.Duration { return min(slot/3, 300*time.Millisecond) }
+
+// Request is how long a request about so many validators may take, if no duty gives it a deadline.
+// One that hangs must end soon enough for the next to be of use.
+func Request(slot time.Duration, validators int) time.Duration {
+	return max(slot, 5*time.Second) * time.Duration(1+validators/10_000)
+}
