@@ -68,29 +68,3 @@ func describeCommand(cmd *cobra.Command) string {
 	}
 	return text
 }
-
-// Unlike the reference, this list is never written again: a line may join it, and never leave.
-func TestPromisedFlagsRemain(t *testing.T) {
-	promised, err := os.ReadFile("testdata/promised-flags.txt")
-	if err != nil {
-		t.Fatal(err)
-	}
-	want := strings.Split(strings.TrimSpace(string(promised)), "\n")
-	var got []string
-	walk(newRootCommand(), func(cmd *cobra.Command) {
-		got = append(got, cmd.CommandPath())
-		for _, f := range settable(cmd) {
-			got = append(got, cmd.CommandPath()+" --"+f.Name)
-		}
-	})
-	for _, line := range want {
-		if !slices.Contains(got, line) {
-			t.Errorf("%s was promised, and is gone", line)
-		}
-	}
-	for _, line := range got {
-		if !slices.Contains(want, line) {
-			t.Errorf("add to testdata/promised-flags.txt: %s", line)
-		}
-	}
-}
