@@ -47,6 +47,32 @@ linters:
           deny:
             - {pkg: github.com/alea-dv/dvnode/alea, desc: this package is a leaf}
             - {pkg: github.com/alea-dv/dvnode/oneshot, desc: this package is a leaf}
+        bft:
+          files: ["${base-path}/internal/bft/**", "!$test"]
+          list-mode: strict
+          allow: [$gostd, google.golang.org/protobuf, github.com/alea-dv/dvnode/internal/bft]
+        shared:
+          files: ["${base-path}/internal/safefile/**", "${base-path}/internal/userfile/**", "${base-path}/internal/version/**"]
+          list-mode: lax
+          allow: [github.com/alea-dv/dvnode/internal/safefile, github.com/alea-dv/dvnode/internal/userfile]
+          deny:
+            - {pkg: github.com/alea-dv/dvnode, desc: every package may stand on this one}
+        no-tools:
+          files:
+            - $all
+            - "!$test"
+            - "!${base-path}/internal/tools/**"
+            - "!${base-path}/internal/testing/**"
+            - "!${base-path}/validator/internal/clustertest/**"
+            - "!${base-path}/cmd/dvnode/bench.go"
+            - "!${base-path}/cmd/dvnode/devnet.go"
+          deny:
+            - {pkg: github.com/alea-dv/dvnode/internal/tools, desc: the tools stand on the product}
+        no-test-support:
+          files: [$all, "!$test", "!${base-path}/internal/testing/**", "!${base-path}/validator/internal/clustertest/**"]
+          deny:
+            - {pkg: github.com/alea-dv/dvnode/internal/testing, desc: only tests use this}
+            - {pkg: github.com/alea-dv/dvnode/validator/internal/clustertest, desc: only tests use this}
         wired-by-validator:
           files: ["${base-path}/alea/**", "${base-path}/oneshot/**", "${base-path}/signer/**", "${base-path}/duties/**", "!$test"]
           deny:

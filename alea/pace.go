@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/agreement"
 	"github.com/alea-dv/dvnode/internal/bft/optimization"
+	"github.com/alea-dv/dvnode/internal/bft/vcbc"
 )
 
 // Estimates of time stay within these bounds, whatever faulty replicas do to them.

@@ -1,8 +1,8 @@
 package oneshot
 
 import (
-	"github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 

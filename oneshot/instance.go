@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/agreement"
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 

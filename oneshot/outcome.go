@@ -3,8 +3,8 @@ package oneshot
 import (
 	"crypto/sha256"
 
-	"github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 

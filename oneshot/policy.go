@@ -3,8 +3,8 @@ package oneshot
 import (
 	"slices"
 
-	"github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/agreement"
+	"github.com/alea-dv/dvnode/internal/bft/vcbc"
 )
 
 // policy is the Instance as its agreement loop sees it. Safety depends on what Echo refuses.

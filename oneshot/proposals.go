@@ -3,8 +3,8 @@ package oneshot
 import (
 	"fmt"
 
-	"github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/vcbc"
 )
 
 // proposal is an operator's first SEND.

@@ -11,8 +11,8 @@ import (
 	"fmt"
 	"maps"
 
-	"github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/bft/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 

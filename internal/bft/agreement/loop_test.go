@@ -10,8 +10,9 @@ import (
 	"time"
 
 	"github.com/alea-dv/dvnode/alea/aba"
-	"github.com/alea-dv/dvnode/alea/vcbc"
+	public "github.com/alea-dv/dvnode/alea/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/agreement"
+	"github.com/alea-dv/dvnode/internal/bft/vcbc"
 	"github.com/alea-dv/dvnode/internal/bft/wire"
 	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
@@ -157,7 +158,7 @@ func (l *lone) hear(from int, m wire.Message) error {
 }
 
 func (l *lone) fill(queue int, sequence uint64, value string) {
-	proof := sim.Proof(vcbc.Config{Replicas: 4, Sender: queue, Sequence: sequence}, []byte(value))
+	proof := sim.Proof(public.Config{Replicas: 4, Sender: queue, Sequence: sequence}, []byte(value))
 	_ = l.hear(1, wire.Message{Kind: wire.Filler, Queue: queue, Number: sequence, Value: []byte(value), Signature: proof})
 }
 

@@ -1,7 +1,7 @@
 package agreement
 
 import (
-	"github.com/alea-dv/dvnode/alea/aba"
+	"github.com/alea-dv/dvnode/internal/bft/aba"
 	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 
