@@ -66,7 +66,7 @@ func (o *Operator) NewInstance(options Options) (*Instance, error) {
 
 	var err error
 	x.loop, err = agreement.New(agreement.Config{
-		Domain: domain, Self: config.Self, Replicas: config.Operators, Keys: config.Keys,
+		Domain: domain, Self: config.Self, Replicas: config.Operators, Keys: watchedKeys{config.Keys, x},
 		Policy: (*policy)(x), Leader: x.leader, Send: x.outbox.Add,
 		Window: x.window, InFull: true, FixedCoins: x.fast, Ahead: roundsAhead, Depth: 1,
 	})
@@ -110,6 +110,8 @@ func (x *Instance) Receive(from int, message []byte) error {
 	for i := range messages {
 		if fault := x.receive(from, &messages[i]); err == nil {
 			err = fault
+		} else {
+			x.blame(from, fault)
 		}
 	}
 	clear(messages)
@@ -128,14 +130,18 @@ func (x *Instance) decode(into []wire.Message, from int, frame []byte) ([]wire.M
 func (x *Instance) receive(from int, m *wire.Message) error {
 	switch m.Kind {
 	case wire.Decided, wire.Query, wire.Want, wire.Supply:
-		x.receiveOutcome(from, m)
+		x.blame(from, x.receiveOutcome(from, m))
 	case wire.Commit:
-		x.commits.Add(from, m.Hash)
+		x.blame(from, voteOnce(&x.commits, from, m))
 	case wire.Send:
 		if err := x.loop.Receive(from, m); err != nil || m.Number != 0 {
 			return err
 		}
 		x.notice(from)
+		// A proven value may have come first, but then the sender has sent that one to others.
+		if !bytes.Equal(x.proposalOf[from].Data, m.Value) {
+			x.blame(from, contradiction(m.Kind))
+		}
 	case wire.FillGap:
 		if !x.options.Learner {
 			return x.loop.Receive(from, m)

@@ -141,6 +141,10 @@ type Options struct {
 	// Check judges each operator's proposal when it arrives, equal ones and the own one too, also
 	// after the decision. Calls never overlap, and must not change value. Nil accepts everything.
 	Check func(proposer int, value []byte) Verdict
+	// Violation, if set, is told when a peer has said what no correct operator would: a message that
+	// breaks the protocol or contradicts its earlier one, a wrong signature share, or a wrong value
+	// on request. It is not told of what Receive returns as an error. It is called as Check is.
+	Violation func(peer int, err error)
 }
 
 // Path is the rule by which an operator decided. Operators may reach one value by different paths.

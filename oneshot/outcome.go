@@ -76,10 +76,10 @@ func (x *Instance) announce() {
 	}
 }
 
-func (x *Instance) receiveOutcome(from int, m *wire.Message) {
+func (x *Instance) receiveOutcome(from int, m *wire.Message) error {
 	switch m.Kind {
 	case wire.Decided:
-		x.announcements.Add(from, m.Hash)
+		return voteOnce(&x.announcements, from, m)
 	case wire.Query:
 		if x.announced && x.answered.Add(from) {
 			x.outbox.Add(from, wire.Message{Kind: wire.Decided, Hash: x.hash})
@@ -94,8 +94,13 @@ func (x *Instance) receiveOutcome(from int, m *wire.Message) {
 			x.outbox.Add(from, wire.Message{Kind: wire.Supply, Value: value})
 		}
 	case wire.Supply:
-		if x.wanted && !x.known && x.suppliers.Add(from) && sha256.Sum256(m.Value) == x.hash {
-			x.decision.Value, x.known = m.Value, true
+		if !x.wanted || x.known || !x.suppliers.Add(from) {
+			break
 		}
+		if sha256.Sum256(m.Value) != x.hash {
+			return errWrongSupply
+		}
+		x.decision.Value, x.known = m.Value, true
 	}
+	return nil
 }

@@ -49,7 +49,8 @@ func (o *Operator) Start(ctx context.Context, options Options) *Session {
 }
 
 // Receive takes a message that a peer gave its Transport, and keeps the slice. It returns an error
-// for one that cannot be read. It blocks only for a peer that is flooding the session.
+// for one that cannot be read; other faults go to [Options].Violation. It blocks only for a peer that
+// is flooding the session.
 func (s *Session) Receive(from int, message []byte) error {
 	if s.instance == nil {
 		return s.err
@@ -67,7 +68,7 @@ func (s *Session) Receive(from int, message []byte) error {
 
 func (s *Session) deliver(from int, messages []wire.Message, weight int64) {
 	for i := range messages {
-		_ = s.instance.receive(from, &messages[i]) // What breaks the protocol has no effect.
+		s.instance.blame(from, s.instance.receive(from, &messages[i]))
 	}
 	s.allowances[from].Release(weight)
 }

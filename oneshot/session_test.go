@@ -3,8 +3,11 @@ package oneshot_test
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -170,6 +173,48 @@ func TestFloodingPeerBlocksOnlyItselfAndOnlyUntilTheEnd(t *testing.T) {
 			t.Errorf("after the session's end, Wait gave %v", err)
 		}
 	})
+}
+
+func TestSessionNamesThePeerThatBreaksTheProtocol(t *testing.T) {
+	a, b := sha256.Sum256([]byte("a")), sha256.Sum256([]byte("b"))
+	type said = map[int][]wire.Message
+	for want, messages := range map[string]said{
+		"1: SEND names the wrong queue, 2": {1: {{Kind: wire.Send, Queue: 2}}},
+		"2: its SEND contradicts an earlier one": {2: {
+			{Kind: wire.Send, Queue: 2, Value: []byte("a")}, {Kind: wire.Send, Queue: 2, Value: []byte("a")},
+			{Kind: wire.Send, Queue: 2, Value: []byte("b")},
+		}},
+		"3: its COMMIT contradicts an earlier one":  {3: {{Kind: wire.Commit, Hash: a}, {Kind: wire.Commit, Hash: b}}},
+		"1: its DECIDED contradicts an earlier one": {1: {{Kind: wire.Decided, Hash: a}, {Kind: wire.Decided, Hash: b}}},
+		"2: it supplied a value that was not asked for": {
+			1: {{Kind: wire.Decided, Hash: b}},
+			2: {{Kind: wire.Decided, Hash: b}, {Kind: wire.Supply, Value: []byte("c")}},
+		},
+		"1: its signature share is wrong; 2: its signature share is wrong": {
+			1: {{Kind: wire.Echo, Hash: a, Signature: []byte("forged")}},
+			2: {{Kind: wire.Echo, Hash: a, Signature: []byte("forged")}},
+		},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			var named []string
+			s := newOperators(t, 4, oneshot.Paper)[0].Start(t.Context(), oneshot.Options{
+				Transport: nowhere{},
+				Violation: func(peer int, err error) { named = append(named, fmt.Sprintf("%d: %v", peer, err)) },
+			})
+			_ = s.Propose([]byte("a"))
+			for peer := range 4 {
+				for _, m := range messages[peer] {
+					if err := s.Receive(peer, wire.Append(nil, m)); err != nil {
+						t.Fatal(err)
+					}
+					synctest.Wait()
+				}
+			}
+			if slices.Sort(named); strings.Join(named, "; ") != want {
+				t.Errorf("got %q, want %q", named, want)
+			}
+		})
+	}
 }
 
 func TestMisuseIsAnError(t *testing.T) {

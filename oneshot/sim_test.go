@@ -83,6 +83,11 @@ func (r *run) start(id int, learner bool) *member {
 		}
 		m.Instance, err = operator.NewInstance(Options{
 			Instance: r.name, UsuallyAgree: r.usuallyAgree, Learner: learner, Transport: p, Check: m.verdict,
+			Violation: func(peer int, err error) {
+				if !r.Faulty.Has(peer) && !r.byzantine.Has(id) {
+					r.Failf("%v blames %d, which is correct: %v", p, peer, err)
+				}
+			},
 		})
 		if err != nil {
 			panic(err)

@@ -124,7 +124,8 @@ func (w *World) deliver(e event) {
 	if w.trace != nil {
 		w.Logf("%v → %v  %s", e.from, p, Describe(e.frame))
 	}
-	if err := p.node.Receive(e.from.ID, e.frame); err != nil && !w.Faulty.Has(e.from.ID) {
+	// A node whose requests are tampered with gets answers that it did not ask for.
+	if err := p.node.Receive(e.from.ID, e.frame); err != nil && !w.Faulty.Has(e.from.ID) && p.Tamper == nil {
 		w.Failf("%v refused a message from %v, which is correct: %v", p, e.from, err)
 	}
 	p.Poke()
