@@ -2,7 +2,7 @@
 //
 // A [Network] keeps a link to every other operator. A link is a queue of numbered
 // messages, each kept until it is acknowledged or expires, and any number of
-// sessions that drain it. A session is a pair of streams, one for small messages
+// sessions that drain it. A session is a pair of streams, one for urgent messages
 // and one for bulk, over some route: a TCP or QUIC connection, a relay, or a third
 // operator. Every session sends the whole queue and the receiver drops what it has
 // seen, so routes can come and go without a handover. There is usually one session;

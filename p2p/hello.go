@@ -19,7 +19,7 @@ func sessionOn(conn network.Conn) *session {
 func (n *Network) hello(purpose wire.Hello_Purpose, s *session) *wire.Hello {
 	hello := &wire.Hello{Purpose: purpose, Cluster: n.config.Cluster[:], Incarnation: n.incarnation, Session: s.id}
 	if purpose != wire.Hello_BULK {
-		hello.About = n.about()
+		hello.About, hello.LargeControl = n.about(), true
 		hello.Clock = s.clock.stamp(n.config.now())
 	}
 	return hello
@@ -46,6 +46,7 @@ func (l *link) meet(hello *wire.Hello) error {
 		l.status.Version, l.status.Status = printable(hello.About.GetVersion()), nil
 		return errOtherCluster
 	}
+	l.setLargeControl(hello.LargeControl)
 	return l.learn(hello.About)
 }
 

@@ -38,6 +38,8 @@ type link struct {
 	incarnation uint64 // the peer's
 	sessions    []*session
 	closing     bool
+	// largeControl is set if the peer takes control frames past maxBatchBytes. The first release does not.
+	largeControl bool
 
 	configured, announced []Address
 	pinned                bool
@@ -76,13 +78,26 @@ func newLink(n *Network, operator int) (*link, error) {
 	return l, nil
 }
 
-func (l *link) send(payload []byte, expires time.Time) {
-	lane := control
-	if len(payload) > maxControlPayload {
-		lane = bulk
-	}
+func (l *link) send(lane lane, payload []byte, expires time.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if len(payload) > maxUrgentPayload || len(payload) > maxBatchBytes && !l.largeControl {
+		lane = bulk
+	}
+	l.push(lane, payload, expires)
+}
+
+// setLargeControl notes what the peer takes. If it has gone back to an older release, what it would
+// now refuse moves to the other lane. The caller holds the mutex.
+func (l *link) setLargeControl(large bool) {
+	if l.largeControl = large; !large {
+		for _, e := range l.queues[control].removeLarger(maxBatchBytes) {
+			l.push(bulk, e.payload, e.expires)
+		}
+	}
+}
+
+func (l *link) push(lane lane, payload []byte, expires time.Time) {
 	l.queues[lane].push(payload, expires)
 	for _, s := range l.sessions {
 		signal(s.wake[lane])

@@ -181,12 +181,31 @@ func (n *Network) link(operator int) *link {
 //
 // The payload has at most 16 MiB, may be shared between calls, and must not be changed afterwards.
 func (n *Network) Send(to int, payload []byte, expires time.Time) {
+	if len(payload) > maxControlPayload {
+		n.SendBulk(to, payload, expires)
+	} else {
+		n.SendUrgent(to, payload, expires)
+	}
+}
+
+// SendUrgent is [Network.Send] for a message that must not wait behind bulk, such as a vote or partial
+// signatures. Only one past 512 KiB goes as bulk, or past 60 KiB if the peer's release takes no more.
+func (n *Network) SendUrgent(to int, payload []byte, expires time.Time) {
+	n.send(to, control, payload, expires)
+}
+
+// SendBulk is [Network.Send] for a message that urgent ones may overtake, however small it is.
+func (n *Network) SendBulk(to int, payload []byte, expires time.Time) {
+	n.send(to, bulk, payload, expires)
+}
+
+func (n *Network) send(to int, lane lane, payload []byte, expires time.Time) {
 	l := n.link(to)
 	if l == nil || len(payload) > maxPayload {
 		n.config.Logger.Error("message not sent: it is too large, or for no other operator", "to", to, "bytes", len(payload))
 		return
 	}
-	l.send(payload, expires)
+	l.send(lane, payload, expires)
 }
 
 // Up reports whether there is a link to an operator, by any route. It is true for this one.

@@ -8,10 +8,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/alea-dv/dvnode/p2p/internal/host"
+	"github.com/alea-dv/dvnode/p2p/internal/wire"
 )
 
 func random(size int) []byte {
@@ -262,6 +264,63 @@ func TestBulkHoldsUpNothingElse(t *testing.T) {
 	expect(t, nodes[2], 0, block)
 	if queued := nodes[0].queued(1); queued > 64 {
 		t.Errorf("%d messages are queued; the queue is not bounded", queued)
+	}
+}
+
+func TestLaneGoesByWhatAMessageIsAndNotByItsSize(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 2)
+	held, urgent, release := make(chan struct{}), make(chan struct{}), make(chan struct{})
+	var overtook atomic.Bool
+	c.configs[1].Receive = func(_ int, payload []byte) {
+		switch len(payload) {
+		case maxControlPayload + 1:
+			close(held)
+			<-release
+		case maxUrgentPayload:
+			close(urgent)
+		default:
+			overtook.Store(true)
+		}
+	}
+	nodes := c.startAll()
+	defer close(release)
+	eventually(t, "the link is up", func() bool { return nodes[0].Up(1) })
+	nodes[0].SendBulk(1, random(maxControlPayload+1), never)
+	<-held
+	nodes[0].SendBulk(1, []byte("a small blob"), never)
+	nodes[0].SendUrgent(1, random(maxUrgentPayload), never)
+	select {
+	case <-urgent:
+	case <-time.After(patience):
+		t.Error("a large urgent message waits behind bulk")
+	}
+	if overtook.Load() {
+		t.Error("a small bulk message went ahead of the urgent one")
+	}
+}
+
+func TestPeerOfTheFirstReleaseGetsNoLargeControlFrame(t *testing.T) {
+	n := offline(t, 0, HMAC)
+	l := n.links[1]
+	meet := func(large bool) {
+		if err := l.meet(&wire.Hello{Cluster: n.config.Cluster[:], LargeControl: large}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	meet(true)
+	n.SendUrgent(1, make([]byte, maxBatchBytes), never)
+	n.SendUrgent(1, make([]byte, maxBatchBytes+1), never)
+	meet(false) // It has been downgraded with that message still queued.
+	n.SendUrgent(1, make([]byte, maxBatchBytes+2), never)
+	var sizes [lanes][]int
+	for lane := range lanes {
+		for _, e := range l.queues[lane].entries {
+			sizes[lane] = append(sizes[lane], len(e.payload)-maxBatchBytes)
+		}
+	}
+	if !slices.Equal(sizes[control], []int{0}) || !slices.Equal(sizes[bulk], []int{1, 2}) {
+		t.Errorf("bytes past the old limit, by lane: %v", sizes)
 	}
 }
 

@@ -16,13 +16,14 @@ const (
 )
 
 const (
-	maxControlPayload = 32 << 10 // anything larger is bulk
-	maxBatchBytes     = 60 << 10 // for a frame of several messages; fits one Noise record
+	maxControlPayload = 32 << 10  // Send takes anything larger for bulk
+	maxUrgentPayload  = 512 << 10 // more would hold up the link's acknowledgements for too long
+	maxBatchBytes     = 60 << 10  // for a frame of several messages; fits one Noise record
 	maxBatchMessages  = 1024
 	entryOverhead     = 64 // makes empty messages count against a queue's limit
 )
 
-func (l lane) maxFrameBytes() int { return [lanes]int{maxBatchBytes, maxPayload}[l] }
+func (l lane) maxFrameBytes() int { return [lanes]int{maxUrgentPayload, maxPayload}[l] }
 func (l lane) maxQueueBytes() int { return [lanes]int{8 << 20, 64 << 20}[l] }
 
 type entry struct {
@@ -74,6 +75,17 @@ func (q *queue) expire(now time.Time) {
 		}
 		return e.expired(now)
 	})
+}
+
+// removeLarger takes out the messages that have more bytes than the limit.
+func (q *queue) removeLarger(limit int) (removed []entry) {
+	q.entries = slices.DeleteFunc(q.entries, func(e entry) bool {
+		if len(e.payload) > limit {
+			removed, q.bytes = append(removed, e), q.bytes-len(e.payload)-entryOverhead
+		}
+		return len(e.payload) > limit
+	})
+	return removed
 }
 
 // batch returns one frame's worth of live, consecutive messages numbered above after.

@@ -58,7 +58,7 @@ func TestSilenceIsNoticedInTime(t *testing.T) {
 			t.Fatalf("%s: not healthy before the cut", name)
 		}
 		if test.waiting {
-			p.near.link.send([]byte("vote"), never)
+			p.near.link.send(control, []byte("vote"), never)
 		}
 		if run(test.stalledAfter); !p.near.stalled || p.near.ctx.Err() != nil {
 			t.Errorf("%s: stalled %v, ended %v", name, p.near.stalled, p.near.ctx.Err())
@@ -73,7 +73,7 @@ func TestSilenceIsNoticedInTime(t *testing.T) {
 // A block creeps over a slow line, and all that its sender says is queued behind it.
 func TestBulkInFlightIsProgress(t *testing.T) {
 	p := newWiredPair(t)
-	p.near.link.send(make([]byte, 2<<20), never)
+	p.near.link.send(bulk, make([]byte, 2<<20), never)
 	for range 5 * deadTicks {
 		p.far.read[bulk].Add(1000)
 		p.tick(false, true)

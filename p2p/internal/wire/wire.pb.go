@@ -79,6 +79,7 @@ type Hello struct {
 	Session       uint64                 `protobuf:"fixed64,4,opt,name=session,proto3" json:"session,omitempty"`         // random; joins a bulk stream to its control stream
 	Clock         *Clock                 `protobuf:"bytes,5,opt,name=clock,proto3" json:"clock,omitempty"`
 	About         *About                 `protobuf:"bytes,6,opt,name=about,proto3" json:"about,omitempty"`
+	LargeControl  bool                   `protobuf:"varint,7,opt,name=large_control,json=largeControl,proto3" json:"large_control,omitempty"` // the sender takes a control frame of up to 512 KiB, and not only of 60 KiB
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -153,6 +154,13 @@ func (x *Hello) GetAbout() *About {
 		return x.About
 	}
 	return nil
+}
+
+func (x *Hello) GetLargeControl() bool {
+	if x != nil {
+		return x.LargeControl
+	}
+	return false
 }
 
 // Frame is followed on the stream by its messages, end to end, and then by a tag
@@ -589,14 +597,15 @@ var File_wire_proto protoreflect.FileDescriptor
 const file_wire_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"wire.proto\x12\rdvnode.p2p.v1\"\x9a\x02\n" +
+	"wire.proto\x12\rdvnode.p2p.v1\"\xbf\x02\n" +
 	"\x05Hello\x126\n" +
 	"\apurpose\x18\x01 \x01(\x0e2\x1c.dvnode.p2p.v1.Hello.PurposeR\apurpose\x12\x18\n" +
 	"\acluster\x18\x02 \x01(\fR\acluster\x12 \n" +
 	"\vincarnation\x18\x03 \x01(\x06R\vincarnation\x12\x18\n" +
 	"\asession\x18\x04 \x01(\x06R\asession\x12*\n" +
 	"\x05clock\x18\x05 \x01(\v2\x14.dvnode.p2p.v1.ClockR\x05clock\x12*\n" +
-	"\x05about\x18\x06 \x01(\v2\x14.dvnode.p2p.v1.AboutR\x05about\"+\n" +
+	"\x05about\x18\x06 \x01(\v2\x14.dvnode.p2p.v1.AboutR\x05about\x12#\n" +
+	"\rlarge_control\x18\a \x01(\bR\flargeControl\"+\n" +
 	"\aPurpose\x12\v\n" +
 	"\aCONTROL\x10\x00\x12\b\n" +
 	"\x04BULK\x10\x01\x12\t\n" +
