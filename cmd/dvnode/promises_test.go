@@ -31,7 +31,8 @@ func TestPromisedCommands(t *testing.T) {
 		cmd.InitDefaultVersionFlag()
 		cmd.Flags().VisitAll(func(flag *pflag.Flag) {
 			thing := path + " --" + flag.Name
-			surface.Add(thing, "type="+flag.Value.Type(), "default="+strings.ReplaceAll(flag.DefValue, " ", "%20"))
+			preset := strings.ReplaceAll(flag.Value.String(), " ", "%20")
+			surface.Add(thing, "type="+flag.Value.Type(), "default="+preset)
 			if flag.Shorthand != "" {
 				surface.Add(thing, "shorthand="+flag.Shorthand)
 			}
@@ -46,7 +47,7 @@ func TestPromisedCommands(t *testing.T) {
 
 // otherSources tries to set a flag from the environment and from config.yaml, and returns what worked.
 func otherSources(t *testing.T, path string, flag *pflag.Flag) (traits []string) {
-	value := flag.DefValue
+	value := flag.Value.String()
 	if strings.HasPrefix(flag.Value.Type(), "string") {
 		value = "text"
 	} else if flag.Name == "without" {
