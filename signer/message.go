@@ -20,7 +20,8 @@ type Message struct {
 
 	// Object is what ObjectRoot is the root of. Slashing protection needs a *phase0.AttestationData in the
 	// attester's domain and a *phase0.BeaconBlockHeader in the proposer's. A remote signer also needs
-	// aggregates, contributions, a [SyncSelection], registrations and exits. Otherwise it is nil.
+	// aggregates, contributions, a [SyncSelection], registrations and exits. A deposit always needs
+	// its *[Deposit]. Otherwise it is nil.
 	Object json.Marshaler
 
 	// The rest is for a remote signer, which works out the signing root by itself.
@@ -42,6 +43,7 @@ const (
 	domainProposer         domainType = "\x00\x00\x00\x00"
 	domainAttester         domainType = "\x01\x00\x00\x00"
 	domainRANDAO           domainType = "\x02\x00\x00\x00"
+	domainDeposit          domainType = "\x03\x00\x00\x00"
 	domainExit             domainType = "\x04\x00\x00\x00"
 	domainSelection        domainType = "\x05\x00\x00\x00"
 	domainAggregate        domainType = "\x06\x00\x00\x00"
@@ -77,7 +79,13 @@ func (m *Message) intent() (*slashing.Intent, error) {
 	case domainRANDAO, domainExit, domainSelection, domainAggregate, domainSyncMessage, domainSyncSelection,
 		domainSyncContribution, domainEnvelope, domainPayloadVote, domainPreferences, domainRegistration:
 		return nil, nil
-	default: // such as a deposit, which could name another withdrawal address
+	case domainDeposit: // It names a withdrawal address, so it is never signed as a bare root.
+		deposit, _ := m.Object.(*Deposit)
+		if deposit == nil {
+			return nil, errors.New("a deposit cannot be signed without its terms")
+		}
+		intent, hash = nil, deposit.Message.HashTreeRoot
+	default:
 		return nil, fmt.Errorf("a running node signs nothing in the domain %#x", m.Domain[:4])
 	}
 	if root, err := hash(); err != nil || root != m.ObjectRoot {
@@ -92,4 +100,16 @@ type SyncSelection altair.SyncAggregatorSelectionData
 // MarshalJSON implements [json.Marshaler].
 func (s *SyncSelection) MarshalJSON() ([]byte, error) {
 	return fmt.Appendf(nil, `{"slot":"%d","subcommittee_index":"%d"}`, s.Slot, s.SubcommitteeIndex), nil
+}
+
+// Deposit is the [Message.Object] of a deposit.
+type Deposit struct {
+	Message            phase0.DepositMessage
+	GenesisForkVersion phase0.Version
+}
+
+// MarshalJSON implements [json.Marshaler].
+func (d *Deposit) MarshalJSON() ([]byte, error) {
+	return fmt.Appendf(nil, `{"pubkey":"%#x","withdrawal_credentials":"%#x","amount":"%d","genesis_fork_version":"%#x"}`,
+		d.Message.PublicKey[:], d.Message.WithdrawalCredentials, d.Message.Amount, d.GenesisForkVersion[:]), nil
 }

@@ -139,19 +139,30 @@ func (r *Remote) each(n int, work func(i int) error) []error {
 
 // sign returns the signer's answer, which is not verified yet.
 func (r *Remote) sign(ctx context.Context, key tbls.PublicKey, request []byte) (Share, error) {
-	reply, err := r.call(ctx, http.MethodPost, "sign/"+key.String(), request, maxSignatureReply)
+	signature, err := r.signature(ctx, key, request)
 	if err != nil {
 		return Share{}, err
+	}
+	share, ok := signature.Share()
+	if !ok {
+		return Share{}, r.wrongShare(key)
+	}
+	return share, nil
+}
+
+// signature is sign for an answer that stays compressed.
+func (r *Remote) signature(ctx context.Context, key tbls.PublicKey, request []byte) (tbls.Signature, error) {
+	reply, err := r.call(ctx, http.MethodPost, "sign/"+key.String(), request, maxSignatureReply)
+	if err != nil {
+		return tbls.Signature{}, err
 	}
 	var answer struct {
 		Signature tbls.Signature `json:"signature"`
 	}
-	if json.Unmarshal(reply, &answer) == nil || answer.Signature.UnmarshalText(reply) == nil { // JSON or plain text
-		if share, ok := answer.Signature.Share(); ok {
-			return share, nil
-		}
+	if json.Unmarshal(reply, &answer) != nil && answer.Signature.UnmarshalText(reply) != nil { // JSON or plain text
+		return tbls.Signature{}, r.wrongShare(key)
 	}
-	return Share{}, r.wrongShare(key)
+	return answer.Signature, nil
 }
 
 func (r *Remote) wrongShare(key tbls.PublicKey) error {

@@ -22,7 +22,7 @@ func (m *Message) remoteRequest(genesisValidatorsRoot phase0.Root) ([]byte, erro
 		return nil, fmt.Errorf("a request of type %s needs the message itself", kind)
 	}
 	request := object{"type": text(kind), "signingRoot": text(m.SigningRoot().String()), field: content}
-	if m.domainType() != domainRegistration { // which belongs to no fork
+	if m.domainType() != domainRegistration && m.domainType() != domainDeposit { // which belong to no fork
 		request["fork_info"] = object{"fork": &m.Fork, "genesis_validators_root": text(genesisValidatorsRoot.String())}
 	}
 	return json.Marshal(request)
@@ -38,6 +38,8 @@ func (m *Message) remoteForm() (kind, field string, content json.Marshaler) {
 		return "ATTESTATION", "attestation", m.Object
 	case domainRANDAO:
 		return "RANDAO_REVEAL", "randao_reveal", object{"epoch": text(fmt.Sprint(uint64(m.Epoch)))}
+	case domainDeposit:
+		return "DEPOSIT", "deposit", m.Object
 	case domainExit:
 		return "VOLUNTARY_EXIT", "voluntary_exit", m.Object
 	case domainSelection:

@@ -54,9 +54,12 @@ func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 	selection.Object = &SyncSelection{Slot: 100, SubcommitteeIndex: 2}
 	registration := withObject(domainRegistration, &apiv1.ValidatorRegistration{FeeRecipient: [20]byte{1}, GasLimit: 1, Timestamp: time.Unix(9, 0), Pubkey: [48]byte{2}})
 	registration.Domain = domain(domainRegistration, phase0.Version{1}, phase0.Root{})
+	terms := &Deposit{phase0.DepositMessage{WithdrawalCredentials: make([]byte, 32), Amount: 1e9}, phase0.Version{1}}
+	deposit := message(domainDeposit, must(terms.Message.HashTreeRoot()))
+	deposit.Object, deposit.Domain = terms, domain(domainDeposit, phase0.Version{1}, phase0.Root{})
 	var requests []Request
 	for _, m := range []*Message{
-		attestation(3, 1), proposal(100, 1), selection, registration, gloasAggregate,
+		attestation(3, 1), proposal(100, 1), deposit, selection, registration, gloasAggregate,
 		message(domainRANDAO, phase0.Root{3}), message(domainSelection, phase0.Root{100}), message(domainSyncMessage, phase0.Root{9}),
 		withObject(domainAggregate, &electra.AggregateAndProof{AggregatorIndex: 4, Aggregate: vote}),
 		withObject(domainExit, &phase0.VoluntaryExit{Epoch: 2, ValidatorIndex: 4}),

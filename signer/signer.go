@@ -155,7 +155,8 @@ func (s *Signer) Sign(ctx context.Context, requests []Request) []Result {
 
 func (s *Signer) signLocally(request Request) Share {
 	secret, digest := s.config.Secrets[request.Validator], s.digests.get(request.Message.SigningRoot())
-	if request.Message.domainType() == domainExit { // whose shares are verified singly, stored and passed on
+	// These partial signatures are verified singly, stored and passed on.
+	if domain := request.Message.domainType(); domain == domainExit || domain == domainDeposit {
 		return secret.SignShare(digest)
 	}
 	return secret.SignScaledShare(digest, len(s.config.Validators[request.Validator].Shares))

@@ -42,6 +42,8 @@ func specValues(spec map[string]json.RawMessage) map[string]any {
 			if b, err := hex.DecodeString(strings.TrimPrefix(text, "0x")); err == nil && len(b) == len(phase0.Version{}) {
 				values[name] = phase0.Version(b)
 			}
+		} else if name == "BLOB_SCHEDULE" {
+			values[name] = blobChanges(raw)
 		} else if name == "SECONDS_PER_SLOT" {
 			if seconds, err := strconv.ParseUint(text, 10, 32); err == nil {
 				values[name] = time.Duration(seconds) * time.Second
@@ -51,4 +53,16 @@ func specValues(spec map[string]json.RawMessage) map[string]any {
 		}
 	}
 	return values
+}
+
+// blobChanges returns the epochs at which the blob limit changes, as far as they can be read.
+func blobChanges(raw json.RawMessage) (epochs []phase0.Epoch) {
+	var schedule []struct{ Epoch json.Number }
+	_ = json.Unmarshal(raw, &schedule)
+	for _, entry := range schedule {
+		if epoch, err := strconv.ParseUint(entry.Epoch.String(), 10, 64); err == nil {
+			epochs = append(epochs, phase0.Epoch(epoch))
+		}
+	}
+	return epochs
 }

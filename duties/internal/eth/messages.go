@@ -143,16 +143,3 @@ func (s *Spec) Registration(key phase0.BLSPubKey, payee bellatrix.ExecutionAddre
 	message.Domain = domain(domainRegistration, s.genesisVersion, phase0.Root{})
 	return registration, message, nil
 }
-
-// Exit returns a voluntary exit and its message. Both are fixed at Capella: the domain because the
-// specification says so, and the epoch so that operators who approve days apart sign the same thing.
-func (s *Spec) Exit(index phase0.ValidatorIndex) (*phase0.VoluntaryExit, *signer.Message, error) {
-	exit := &phase0.VoluntaryExit{Epoch: s.capellaEpoch, ValidatorIndex: index}
-	message, err := s.objectMessage(domainExit, s.FirstSlot(s.capellaEpoch), exit)
-	if err != nil {
-		return nil, nil, err
-	}
-	message.Domain = domain(domainExit, s.capellaVersion, s.GenesisValidatorsRoot)
-	message.Fork = phase0.Fork{PreviousVersion: s.capellaVersion, CurrentVersion: s.capellaVersion, Epoch: s.capellaEpoch}
-	return exit, message, nil
-}

@@ -28,6 +28,7 @@ type Spec struct {
 	ssz *dynssz.DynSsz
 	// forks starts with genesis and holds only what is scheduled, in order.
 	forks                          []fork
+	blobChanges                    []phase0.Epoch
 	fuluDue, gloasDue              Deadlines
 	syncSubcommitteeSize           uint64
 	aggregators, syncAggregators   uint64
@@ -98,6 +99,7 @@ func NewSpec(genesis *apiv1.Genesis, values map[string]any) (*Spec, error) {
 		gloasEpoch:           phase0.Epoch(number("GLOAS_FORK_EPOCH", uint64(never))),
 		forks:                scheduledForks(genesis.GenesisForkVersion, values),
 	}
+	s.blobChanges, _ = values["BLOB_SCHEDULE"].([]phase0.Epoch)
 	s.capellaVersion, _ = values["CAPELLA_FORK_VERSION"].(phase0.Version)
 
 	switch {

@@ -12,6 +12,8 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/electra"
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
+
+	"github.com/alea-dv/dvnode/internal/userfile"
 )
 
 // request has the fields of all types of request.
@@ -49,6 +51,12 @@ type request struct {
 	Contribution *altair.ContributionAndProof `json:"contribution_and_proof"`
 	Exit         *phase0.VoluntaryExit        `json:"voluntary_exit"`
 	Registration *apiv1.ValidatorRegistration `json:"validator_registration"`
+	Deposit      *struct {
+		PublicKey   phase0.BLSPubKey `json:"pubkey"`
+		Credentials phase0.Root      `json:"withdrawal_credentials"`
+		Amount      phase0.Gwei      `json:"amount"`
+		ForkVersion userfile.Hex     `json:"genesis_fork_version"`
+	} `json:"deposit"`
 }
 
 // subject is what a request asks to have signed.
@@ -64,7 +72,9 @@ func (s *Server) signingRoot(q *request) (phase0.Root, error) {
 		return phase0.Root{}, err
 	}
 	fork := phase0.ForkData{CurrentVersion: s.config.GenesisForkVersion}
-	if q.Type != "VALIDATOR_REGISTRATION" {
+	if q.Type == "DEPOSIT" {
+		copy(fork.CurrentVersion[:], q.Deposit.ForkVersion)
+	} else if q.Type != "VALIDATOR_REGISTRATION" {
 		if q.ForkInfo == nil || q.ForkInfo.Fork == nil || q.ForkInfo.Root == nil {
 			return phase0.Root{}, errors.New("fork_info is missing")
 		}
@@ -90,6 +100,10 @@ func (s *Server) subjectOf(q *request) (subject, error) {
 		return hashed(s, phase0.DomainType{1}, q.Attestation.Target.Epoch, q.Attestation)
 	case q.Type == "RANDAO_REVEAL" && q.RANDAO != nil:
 		return subject{phase0.DomainType{2}, phase0.Epoch(q.RANDAO.Epoch), numberRoot(q.RANDAO.Epoch)}, nil
+	case q.Type == "DEPOSIT" && q.Deposit != nil:
+		return hashed(s, phase0.DomainType{3}, 0, &phase0.DepositMessage{
+			PublicKey: q.Deposit.PublicKey, WithdrawalCredentials: q.Deposit.Credentials[:], Amount: q.Deposit.Amount,
+		})
 	case q.Type == "VOLUNTARY_EXIT" && q.Exit != nil:
 		return hashed(s, phase0.DomainType{4}, q.Exit.Epoch, q.Exit)
 	case q.Type == "AGGREGATION_SLOT" && q.AggregationSlot != nil:
