@@ -78,7 +78,7 @@ func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 			t.Errorf("request %d: %v", i, got.Err)
 		}
 	}
-	if kinds := server.Signed(); len(kinds) != 10 {
+	if kinds := server.Signed(); len(kinds) != 11 {
 		t.Errorf("signed %v", kinds)
 	}
 
