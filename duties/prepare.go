@@ -66,7 +66,7 @@ func (e *Engine) prepareBeacons(ctx context.Context) {
 		warned = err != nil
 		// The middle of a slot is out of the way of blocks and attestations.
 		next := spec.Start(slot).Add(spec.SlotDuration * 45 / 100)
-		if time.Now().After(next) {
+		if !time.Now().Before(next) {
 			next = next.Add(spec.SlotDuration)
 		}
 		if !await.Until(ctx, next) {

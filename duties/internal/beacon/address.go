@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/alea-dv/dvnode/internal/sockets"
 )
 
 // shortestKey keeps words such as "eth" or "key" from being taken for secrets.
@@ -49,7 +51,7 @@ type Dialer = func(ctx context.Context, network, address string) (net.Conn, erro
 
 func newTransport(address *url.URL, dial Dialer) transport {
 	if dial == nil {
-		dial = (&net.Dialer{Timeout: 5 * time.Second, KeepAlive: 15 * time.Second}).DialContext
+		dial = sockets.Dial
 	}
 	return transport{address, &http.Transport{
 		DialContext:         dial,

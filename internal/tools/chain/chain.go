@@ -11,6 +11,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"sync"
 	"time"
 
@@ -31,6 +32,12 @@ type Config struct {
 	GloasEpoch       phase0.Epoch // 0 for never
 	UnknownForkEpoch phase0.Epoch // of a fork that is only announced; 0 for none
 	Seed             uint64       // draws the committees
+	// SyncSeats, if set, is how many seats of each sync committee go to validators under test, in place
+	// of their share by lot. On mainnet a cluster seldom has one, and each costs work in every slot.
+	SyncSeats *int
+
+	// Listen, if set, opens each endpoint's port, in place of a free one on loopback.
+	Listen func(endpoint int) (net.Listener, error)
 }
 
 // Chain is a running chain.

@@ -113,9 +113,43 @@ func (c *Chain) syncCommitteeOf(epoch phase0.Epoch) []phase0.ValidatorIndex {
 	if c.syncSeats[period] == nil {
 		random := c.random("sync", period)
 		active := c.activeAt(phase0.Epoch((max(period, 1) - 1) * c.rules.syncPeriod))
+		var ours []phase0.ValidatorIndex
+		if c.config.SyncSeats != nil {
+			active, ours = active[:c.config.House], active[c.config.House:]
+		}
 		for range c.rules.syncSize {
 			c.syncSeats[period] = append(c.syncSeats[period], active[random.IntN(len(active))])
 		}
+		if len(ours) > 0 {
+			c.reserveSeats(period, ours)
+		}
 	}
 	return c.syncSeats[period]
+}
+
+// reserveSeats gives validators two seats each, in two subcommittees, and others in the next period.
+func (c *Chain) reserveSeats(period uint64, validators []phase0.ValidatorIndex) {
+	count := min(uint64(*c.config.SyncSeats), c.rules.syncSize)
+	for seat := range count {
+		holder := validators[(period*((count+1)/2)+seat/2)%uint64(len(validators))]
+		c.syncSeats[period][seat%syncSubnets*(c.rules.syncSize/syncSubnets)+seat/syncSubnets] = holder
+	}
+}
+
+// Duties is what the validators under test are to do in one slot.
+type Duties struct {
+	Block        bool
+	Attestations int
+}
+
+// Duties looks ahead, as far as the end of the next epoch.
+func (c *Chain) Duties(slot phase0.Slot) (duties Duties, drawn bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.rules.epochOf(slot) > c.currentEpoch()+1 {
+		return duties, false
+	}
+	duties.Block = slot > 0 && !c.isHouse(c.proposer(slot))
+	duties.Attestations = len(slices.DeleteFunc(slices.Concat(c.committees(slot)...), c.isHouse))
+	return duties, true
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/bellatrix"
@@ -43,8 +44,9 @@ type Faults struct {
 type Endpoint struct {
 	URL string
 
-	chain *Chain
-	name  string
+	chain   *Chain
+	name    string
+	handler atomic.Pointer[http.Handler]
 
 	// The chain's lock guards these.
 	faults   Faults
@@ -55,7 +57,11 @@ type Endpoint struct {
 }
 
 func (c *Chain) listen(ctx context.Context) (*Endpoint, error) {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	open := c.config.Listen
+	if open == nil {
+		open = func(int) (net.Listener, error) { return new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0") }
+	}
+	listener, err := open(len(c.endpoints))
 	if err != nil {
 		return nil, err
 	}
@@ -67,13 +73,24 @@ func (c *Chain) listen(ctx context.Context) (*Endpoint, error) {
 		streams:  map[chan event]bool{},
 		prepared: map[phase0.ValidatorIndex]preparation{},
 	}
-	server := &http.Server{Handler: e.routes(), BaseContext: func(net.Listener) context.Context { return ctx }}
+	e.handler.Store(new(e.routes()))
+	server := &http.Server{
+		Handler:     http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { (*e.handler.Load()).ServeHTTP(w, r) }),
+		BaseContext: func(net.Listener) context.Context { return ctx },
+	}
 	c.running.Go(func() { _ = server.Serve(listener) }) // ends only by Close
 	c.running.Go(func() {
 		<-ctx.Done()
 		_ = server.Close()
 	})
 	return e, nil
+}
+
+// Wrap puts a handler in front of the endpoint's, for the requests that arrive until unwrap is called.
+func (e *Endpoint) Wrap(wrap func(next http.Handler) http.Handler) (unwrap func()) {
+	next := e.handler.Load()
+	e.handler.Store(new(wrap(*next)))
+	return func() { e.handler.Store(next) }
 }
 
 // SetFaults replaces the endpoint's faults.

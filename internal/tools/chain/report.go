@@ -176,3 +176,17 @@ func (l *ledger) tally(kind kind, from, to phase0.Slot) Tally {
 	}
 	return t
 }
+
+// Shortfalls has a line for each kind of duty of which some were not done, or not included.
+func (r *Report) Shortfalls() (found []string) {
+	for kind, t := range r.Tallies() {
+		switch {
+		case len(t.Missed) > 0:
+			found = append(found, fmt.Sprintf("%s: %d done, and missed {slot validator} %v", kind, t.Done, t.Missed))
+		case t.Included != nil && *t.Included < *t.Expected:
+			found = append(found,
+				fmt.Sprintf("%s: %d of %d included (the latest came after %d ms)", kind, *t.Included, *t.Expected, t.MaxMS))
+		}
+	}
+	return found
+}

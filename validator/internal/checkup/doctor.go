@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/alea-dv/dvnode/p2p"
 	"github.com/alea-dv/dvnode/validator/internal/cli"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
 	"github.com/alea-dv/dvnode/validator/internal/monitor"
@@ -58,7 +57,7 @@ func Doctor(ctx context.Context, out io.Writer, config node.Config) error {
 	// A running node knows more than a probe can find: what it was started with, and the routes through others.
 	if live == nil {
 		show(Doppelganger(config.DataDir)...)
-		peers, relays, err := p2p.Probe(ctx, links)
+		peers, relays, err := peering.Probe(ctx, links)
 		if err != nil {
 			return err
 		}

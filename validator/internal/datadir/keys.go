@@ -59,13 +59,19 @@ func (m *Member) writeKeys(ctx context.Context, folder string, keys Keys, passwo
 	if err := stored.Create(filepath.Join(folder, consensusKeyName), consensusKeyFile{consensusKeyFormat(), keys.Consensus.Bytes()}); err != nil {
 		return err
 	}
-	writer, err := keystore.NewWriter(password, keystore.PBKDF2)
-	if err != nil {
-		return err
+	encrypt := options.Encrypt
+	if encrypt == nil {
+		writer, err := keystore.NewWriter(password, keystore.PBKDF2)
+		if err != nil {
+			return err
+		}
+		encrypt = func(_ string, secret tbls.SecretKey, public tbls.PublicKey) []byte {
+			return writer.Encrypt(secret, public)
+		}
 	}
 	label := "Writing " + m.Cluster.Operators[m.Self].Name + "'s shares"
 	return cli.Each(ctx, options.Progress, label, len(keys.Shares), func(i int) error {
-		text := writer.Encrypt(keys.Shares[i], m.Cluster.Validators[i].Shares[m.Self])
+		text := encrypt(password, keys.Shares[i], m.Cluster.Validators[i].Shares[m.Self])
 		return os.WriteFile(filepath.Join(folder, sharesName, fmt.Sprintf("keystore-%d.json", i)), text, 0o600)
 	})
 }

@@ -17,6 +17,8 @@ type Options struct {
 	Remote *signer.Remote
 	// Progress gets a bar if it is a terminal.
 	Progress io.Writer
+	// Encrypt, if set, writes new keystores, for tests that have no time for the KDF.
+	Encrypt func(password string, secret tbls.SecretKey, public tbls.PublicKey) []byte
 }
 
 // Node is a data directory that is open for running.

@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/alea-dv/dvnode/internal/sockets"
 	"github.com/alea-dv/dvnode/validator/internal/status"
 	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
@@ -55,8 +56,8 @@ func Fetch(ctx context.Context, dataDir string) (*status.Status, error) {
 	if err != nil {
 		return nil, err
 	}
-	client := http.Client{
-		Transport:     &http.Transport{DisableKeepAlives: true}, // and with no proxy, whatever the environment says
+	client := http.Client{ // It uses no proxy, whatever the environment says.
+		Transport:     &http.Transport{DialContext: sockets.Dial, DisableKeepAlives: true},
 		Timeout:       fetchTimeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}

@@ -2,6 +2,7 @@
 package monitor
 
 import (
+	"context"
 	"embed"
 	"encoding/json"
 	"errors"
@@ -18,6 +19,7 @@ import (
 
 	"golang.org/x/net/netutil"
 
+	"github.com/alea-dv/dvnode/internal/sockets"
 	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
@@ -38,13 +40,13 @@ type Server struct {
 }
 
 // Listen takes the port, so that one in use is known before anything else starts.
-func Listen(address string) (*Server, error) {
+func Listen(ctx context.Context, address string) (*Server, error) {
 	address = strings.TrimSpace(address)
 	_, port, err := net.SplitHostPort(address)
 	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
 		return nil, errors.New("--monitor is not HOST:PORT; write it as in 127.0.0.1:9660, with nothing in front")
 	}
-	listener, err := net.Listen("tcp", address)
+	listener, err := sockets.Listen(ctx, address)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("the monitoring address %s is in use; stop what holds it, or give another with --monitor", address)
 	} else if err != nil {

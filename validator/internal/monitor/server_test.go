@@ -43,7 +43,7 @@ func TestRoutes(t *testing.T) {
 
 func serve(t *testing.T, address string, s *status.Status) *Server {
 	t.Helper()
-	server, err := Listen(address)
+	server, err := Listen(t.Context(), address)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -59,7 +59,7 @@ func TestListenNamesTheMistake(t *testing.T) {
 	for address, want := range map[string]string{
 		taken: "is in use", "9660": "HOST:PORT", "http://127.0.0.1:9660": "HOST:PORT", "127.0.0.1:96600": "HOST:PORT", "": "HOST:PORT",
 	} {
-		if _, err := Listen(address); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := Listen(t.Context(), address); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("Listen(%q) = %v, want %q", address, err, want)
 		}
 	}

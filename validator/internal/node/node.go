@@ -18,10 +18,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/alea-dv/dvnode/duties"
+	"github.com/alea-dv/dvnode/internal/sockets"
 	"github.com/alea-dv/dvnode/internal/version"
 	"github.com/alea-dv/dvnode/metrics"
 	"github.com/alea-dv/dvnode/oneshot"
-	"github.com/alea-dv/dvnode/p2p"
 	"github.com/alea-dv/dvnode/signer"
 	"github.com/alea-dv/dvnode/validator/internal/approval"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
@@ -64,7 +64,7 @@ type Node struct {
 	keys    *datadir.Node
 	remote  *signer.Remote
 	monitor *monitor.Server
-	network *p2p.Network
+	network peering.Network
 	engine  *duties.Engine
 	journal *journal.Journal
 	metrics *metrics.Metrics
@@ -84,6 +84,14 @@ type Node struct {
 // Start checks the configuration, opens the keys and ports, and leaves the node
 // running until ctx ends. It does not wait for beacon nodes or other operators.
 func Start(ctx context.Context, config Config) (*Node, error) {
+	n, err := StartWith(ctx, config, nil)
+	debug.FreeOSMemory() // Opening keystores takes far more memory than running does.
+	return n, err
+}
+
+// StartWith lets a test stand between the duties and the keys, if wrap is not nil. The node's other ways to
+// the world come with ctx: see [sockets.With] and [peering.With].
+func StartWith(ctx context.Context, config Config, wrap func(duties.Signer) duties.Signer) (*Node, error) {
 	if err := checkGraffiti(config.Graffiti); err != nil {
 		return nil, err
 	}
@@ -91,12 +99,10 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}
 	n := &Node{config: config, started: time.Now(), journal: journal.New(config.Logger), stopped: make(chan struct{})}
-	if err := n.open(ctx); err != nil {
+	if err := n.open(ctx, wrap); err != nil {
 		_ = n.close()
 		return nil, err
 	}
-	// Opening keystores takes far more memory than running does.
-	debug.FreeOSMemory()
 	go func() {
 		defer close(n.stopped)
 		n.err = n.run(ctx)
@@ -104,7 +110,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 	return n, nil
 }
 
-func (n *Node) open(ctx context.Context) (err error) {
+func (n *Node) open(ctx context.Context, wrap func(duties.Signer) duties.Signer) (err error) {
 	if n.remote, err = RemoteSigner(n.config); err != nil {
 		return err
 	}
@@ -132,21 +138,26 @@ func (n *Node) open(ctx context.Context) (err error) {
 	}
 	n.badPayloads = make([]atomic.Uint64, len(c.Operators))
 	n.metrics = n.newMetrics()
+	var keys duties.Signer = n.keys.Signer
+	if wrap != nil {
+		keys = wrap(keys)
+	}
 	n.engine, err = duties.New(duties.Config{
 		Self: self, Operators: len(c.Operators), Validators: validators, Network: dutiesNetwork(c.Network),
 		Beacons: n.config.beaconURLs(), Builder: n.config.Builder, Settings: n.settings, Hold: n.doppelganger.Hold,
-		Consensus: consensus, Signer: n.keys.Signer, Peers: peers{n}, Observer: observer{n}, Logger: n.config.Logger,
+		DialBeacon: sockets.From(ctx).DialContext,
+		Consensus:  consensus, Signer: keys, Peers: peers{n}, Observer: observer{n}, Logger: n.config.Logger,
 	})
 	if err != nil {
 		return err
 	}
-	if n.monitor, err = monitor.Listen(n.config.Monitor); err != nil {
+	if n.monitor, err = monitor.Listen(ctx, n.config.Monitor); err != nil {
 		return err
 	}
 	n.beat(peering.Heartbeat{Problem: "it is starting"})
 	links.Logger, links.Receive, links.ReceiveGossip = n.config.Logger, n.receive, n.approvals.Receive
 	links.Status = func() []byte { return *n.heartbeat.Load() }
-	n.network, err = p2p.New(links)
+	n.network, err = peering.Join(ctx, links)
 	return err
 }
 

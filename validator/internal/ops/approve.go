@@ -89,7 +89,7 @@ func (s *store) visit(ctx context.Context) (reached []int, err error) {
 		encoded, _ := json.Marshal(peering.Heartbeat{Problem: "it is stopped, and has only come to swap approvals", Approvals: visitor.Digest()})
 		return encoded
 	}
-	network, err := p2p.New(links)
+	network, err := peering.Join(ctx, links)
 	if err != nil {
 		return nil, err
 	}

@@ -89,7 +89,7 @@ func (c CeremonyConfig) hold(ctx context.Context, plan *ceremony.Plan) error {
 			if err := peering.Configure(c.Links, &links, plan.Participants()); err != nil {
 				return nil, err
 			}
-			return p2p.New(links)
+			return peering.Join(ctx, links)
 		},
 	}
 	var outcome ceremony.Outcome

@@ -28,7 +28,7 @@ func HeartbeatOf(peer p2p.PeerStatus) Heartbeat {
 }
 
 // Gossip is the network as approvals use it.
-type Gossip struct{ *p2p.Network }
+type Gossip struct{ Network }
 
 // Linked returns the operators that are linked now.
 func (g Gossip) Linked() (linked []approval.Peer) {
