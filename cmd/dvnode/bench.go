@@ -16,7 +16,8 @@ import (
 )
 
 func newBenchCommand() *cobra.Command {
-	return newGroup("bench", "Measure consensus on this machine", newBenchConsensusCommand(), newBenchBroadcastCommand())
+	return newGroup("bench", "Measure consensus on this machine",
+		newBenchConsensusCommand(), newBenchBlocksCommand(), newBenchBroadcastCommand())
 }
 
 func newBenchConsensusCommand() *cobra.Command {
@@ -33,12 +34,34 @@ that is not slow gives a sample: the time until it decides.`,
 	}
 	benchFlags(cmd, &config.Setup, func() (fmt.Stringer, error) { return bench.Consensus(cmd.Context(), config) })
 	flags := cmd.Flags()
-	flags.TextVar(&config.Inputs, "inputs", bench.Same, "`kind` of proposals: same or split (half and half), as attestation data; distinct, as blocks")
+	flags.TextVar(&config.Inputs, "inputs", bench.Same, "`kind` of proposals: same or split (half and half), as attestation data; distinct, as blocks in a race")
 	flags.TextVar(&config.Mode, "mode", oneshot.Fast, "consensus `mode`: fast or paper")
 	flags.IntVar(&config.Instances, "instances", 100, "how many decisions to make")
 	flags.IntVar(&config.Size, "size", 160, "`bytes` in a proposal")
 	choices(cmd, "inputs", "same", "split", "distinct")
 	choices(cmd, "mode", "fast", "paper")
+	return cmd
+}
+
+func newBenchBlocksCommand() *cobra.Command {
+	var config bench.BlocksConfig
+	cmd := &cobra.Command{
+		Use:   "blocks",
+		Short: "Measure the time to choose a block",
+		Long: `Run a cluster in this process, with real cryptography on libp2p over loopback TCP, and
+choose one block after another as a node does. All operators get a block of their own at
+one moment. Each that is not slow gives a sample: the time until it holds the decided
+block whole. Blocks are random bytes, so decoding them is not part of the time.`,
+		Example: `  dvnode bench blocks --delay 50ms
+
+  dvnode bench blocks --delay 50ms --size 150000 --uplink 20 --json`,
+	}
+	benchFlags(cmd, &config.Setup, func() (fmt.Stringer, error) { return bench.Blocks(cmd.Context(), config) })
+	flags := cmd.Flags()
+	flags.IntVar(&config.Instances, "instances", 100, "how many blocks to choose")
+	flags.IntVar(&config.Size, "size", 20_000, "`bytes` in a block")
+	flags.IntVar(&config.Silent, "silent", 0, "how many operators keep their links up and say nothing")
+	flags.IntVar(&config.Uplink, "uplink", 0, "`Mbit/s` that an operator can send to all peers together (default: no cap)")
 	return cmd
 }
 

@@ -24,6 +24,16 @@ func TestConsensusGoesThroughTheProxies(t *testing.T) {
 	}
 }
 
+func TestBlocksGoThroughTheUplink(t *testing.T) {
+	result, err := Blocks(t.Context(), BlocksConfig{
+		Setup: Setup{Operators: 4, Silent: 1, Uplink: 20}, Size: 150_000, Instances: 2,
+	})
+	// The winner's 150 kB take 60 ms for each peer, and a decision needs two peers to have them.
+	if err != nil || result.Decided != 2 || result.P50 < 120 || result.Bytes < 450_000 {
+		t.Errorf("%v\n%v", err, result)
+	}
+}
+
 func TestBroadcastDeliversThroughACrash(t *testing.T) {
 	for _, config := range []BroadcastConfig{
 		{Setup: Setup{Operators: 4, Crashed: 1, Delay: 20 * time.Millisecond}, CrashAt: time.Millisecond},
@@ -45,7 +55,9 @@ func TestBroadcastDeliversThroughACrash(t *testing.T) {
 func TestBadSettingsAreExplained(t *testing.T) {
 	_, tooMany := Consensus(t.Context(), ConsensusConfig{Setup: Setup{Operators: 7, Crashed: 3}})
 	_, nobody := Broadcast(t.Context(), BroadcastConfig{Setup: Setup{Operators: 4}, Batch: 1, Size: 8, Duration: time.Second, CrashAt: 1})
+	_, tooQuiet := Blocks(t.Context(), BlocksConfig{Setup: Setup{Operators: 7, Crashed: 1, Silent: 2}})
 	for part, err := range map[string]error{
+		"--silent must be from 0 to 1":  tooQuiet,
 		"--crashed must be from 0 to 2": tooMany,
 		"--crash-at needs --crashed":    nobody,
 		"same, split or distinct":       new(Inputs).UnmarshalText([]byte("equal")),

@@ -23,18 +23,23 @@ const (
 	linkLimit = 2 * time.Minute
 )
 
-// Setup describes the operators and their network. The last operators are the crashed ones, and
-// the slow ones come before those.
+// Setup describes the operators and their network. The last operators are the crashed ones. Before
+// them come the silent ones, and before those the slow ones.
 type Setup struct {
 	Operators int           `json:"operators"`
 	Delay     time.Duration `json:"delay_ns"`
 	Crashed   int           `json:"crashed"`
 	Slow      int           `json:"slow"`
 	Auth      p2p.Auth      `json:"auth"`
+	// Silent operators keep their links up and say nothing.
+	Silent int `json:"silent,omitzero"`
+	// Uplink caps what each operator sends to all peers together, in Mbit/s. 0 is no cap.
+	Uplink int `json:"uplink_mbit,omitzero"`
 }
 
-func (s Setup) live() int    { return s.Operators - s.Crashed }
-func (s Setup) healthy() int { return s.live() - s.Slow }
+func (s Setup) live() int     { return s.Operators - s.Crashed }
+func (s Setup) speaking() int { return s.live() - s.Silent }
+func (s Setup) healthy() int  { return s.speaking() - s.Slow }
 
 func (s Setup) check() error {
 	faults := quorum.Group(s.Operators).Faults()
@@ -54,7 +59,7 @@ func within[T int | time.Duration](flag string, value, least, most T) error {
 }
 
 func (s Setup) delay(a, b int) time.Duration {
-	slow := func(i int) bool { return i >= s.healthy() && i < s.live() }
+	slow := func(i int) bool { return i >= s.healthy() && i < s.speaking() }
 	if slow(a) || slow(b) {
 		return s.Delay + SlowDelay
 	}
@@ -67,11 +72,15 @@ type cluster struct {
 	keys     []*tbls.ConsensusKey
 	networks []*p2p.Network
 	proxies  []*proxy
+	uplinks  []uplink // by operator
 }
 
 // startCluster returns once every pair of operators, those that are to crash included, has a direct link.
 func startCluster(ctx context.Context, setup Setup, receive func(to, from int, payload []byte)) (*cluster, error) {
-	c := &cluster{Setup: setup}
+	c := &cluster{Setup: setup, uplinks: make([]uplink, setup.Operators)}
+	for i := range c.uplinks {
+		c.uplinks[i].mbit = setup.Uplink
+	}
 	err := c.start(receive)
 	if err == nil {
 		err = c.await(ctx, c.Operators, func(peer p2p.PeerStatus) bool { return peer.Route == "tcp" })
@@ -124,10 +133,11 @@ func tcp(port int) string { return fmt.Sprintf("/ip4/%s/tcp/%d", loopback, port)
 
 func (c *cluster) route(from, to int) (p2p.Address, error) {
 	direct := c.networks[to].Addresses()[0]
-	if c.delay(from, to) == 0 {
+	if c.delay(from, to) == 0 && c.Uplink == 0 {
 		return direct, nil
 	}
-	p, err := startProxy(fmt.Sprintf("%s:%d", loopback, direct.Port()), c.delay(from, to))
+	target := fmt.Sprintf("%s:%d", loopback, direct.Port())
+	p, err := startProxy(target, c.delay(from, to), [2]*uplink{&c.uplinks[from], &c.uplinks[to]})
 	if err != nil {
 		return direct, err
 	}

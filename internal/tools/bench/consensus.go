@@ -7,6 +7,7 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -47,7 +48,7 @@ type ConsensusConfig struct {
 	Instances int          `json:"instances"`
 }
 
-// ConsensusResult has a sample for each instance and each operator that is neither crashed nor slow.
+// ConsensusResult has a sample for each instance and each operator that is not crashed, silent or slow.
 type ConsensusResult struct {
 	ConsensusConfig
 	Decided int `json:"decided"` // instances in which every such operator decided
@@ -70,6 +71,7 @@ const instanceLimit = time.Minute
 
 type consensusRun struct {
 	ConsensusConfig
+	start     func(context.Context, instanceLink) (participant, error)
 	cluster   *cluster
 	operators []*oneshot.Operator
 	current   atomic.Pointer[instance]
@@ -78,30 +80,48 @@ type consensusRun struct {
 	samples         histogram
 }
 
-// instance is one decision, at all live operators.
+// instance is one decision, at all operators that speak.
 type instance struct {
 	name     []byte // in front of each of its messages
 	expires  time.Time
-	sessions []*oneshot.Session
+	common   []byte // what the proposals are made from
+	sessions []participant
+	started  chan struct{} // closed once all sessions are there
 	inFlight atomic.Int64
+}
+
+// participant is one operator's session in an instance.
+type participant interface {
+	Receive(from int, message []byte) error
+	// decide gives the operator its input, and returns the decided value.
+	decide(ctx context.Context) ([]byte, error)
 }
 
 // Consensus runs instances one after another. In each, all live operators propose at one moment.
 func Consensus(ctx context.Context, config ConsensusConfig) (ConsensusResult, error) {
-	err := cmp.Or(config.check(), within("instances", config.Instances, 1, 1_000_000), within("size", config.Size, 1, oneshot.MaxValue))
+	r := &consensusRun{ConsensusConfig: config}
+	r.start = r.startProposing
+	return r.run(ctx)
+}
+
+func (r *consensusRun) run(ctx context.Context) (ConsensusResult, error) {
+	err := cmp.Or(
+		r.check(), within("instances", r.Instances, 1, 1_000_000), within("size", r.Size, 1, oneshot.MaxValue),
+	)
 	if err != nil {
 		return ConsensusResult{}, err
 	}
-	r := &consensusRun{ConsensusConfig: config}
-	if r.cluster, err = startCluster(ctx, config.Setup, r.receive); err != nil {
+	if r.cluster, err = startCluster(ctx, r.Setup, r.receive); err != nil {
 		return ConsensusResult{}, err
 	}
 	defer r.cluster.close()
 	if err := r.cluster.crash(ctx); err != nil {
 		return ConsensusResult{}, err
 	}
-	for i, keys := range r.cluster.keys[:r.live()] {
-		operator, err := oneshot.NewOperator(oneshot.Config{Cluster: []byte("bench"), Self: i, Operators: r.Operators, Mode: r.Mode, Keys: keys})
+	for i, keys := range r.cluster.keys[:r.speaking()] {
+		operator, err := oneshot.NewOperator(oneshot.Config{
+			Cluster: []byte("bench"), Self: i, Operators: r.Operators, Mode: r.Mode, Keys: keys,
+		})
 		if err != nil {
 			return ConsensusResult{}, err
 		}
@@ -121,7 +141,7 @@ func (r *consensusRun) measure(ctx context.Context) (ConsensusResult, error) {
 			result.Decided++
 		}
 	}
-	result.CPU = milliseconds((cpuTime() - cpu) / time.Duration(r.Instances*r.live()))
+	result.CPU = milliseconds((cpuTime() - cpu) / time.Duration(r.Instances*r.speaking()))
 	result.Latency = r.samples.latency()
 	result.Messages = rounded(float64(r.messages.Load()) / float64(r.Instances))
 	result.Bytes = rounded(float64(r.bytes.Load()) / float64(r.Instances))
@@ -130,25 +150,30 @@ func (r *consensusRun) measure(ctx context.Context) (ConsensusResult, error) {
 
 // decide runs one instance until its last message has arrived, and checks agreement.
 func (r *consensusRun) decide(ctx context.Context, number int) (decided bool, err error) {
-	x := &instance{name: binary.BigEndian.AppendUint32(nil, uint32(number)), expires: time.Now().Add(instanceLimit)}
+	x := &instance{
+		name: binary.BigEndian.AppendUint32(nil, uint32(number)), expires: time.Now().Add(instanceLimit),
+		common: make([]byte, r.Size), started: make(chan struct{}),
+	}
+	rand.Read(x.common)
 	ctx, stop := context.WithDeadline(ctx, x.expires)
 	defer stop()
-	for i, operator := range r.operators {
-		x.sessions = append(x.sessions, operator.Start(ctx, oneshot.Options{
-			Instance: x.name, UsuallyAgree: r.Inputs != Distinct, Transport: instanceLink{r, x, i},
-		}))
-	}
 	r.current.Store(x)
+	x.sessions = make([]participant, len(r.operators))
+	for i := range x.sessions {
+		// The settings have been checked, so all start or none does, and then no message is sent.
+		if x.sessions[i], err = r.start(ctx, instanceLink{r, x, i}); err != nil {
+			return false, err
+		}
+	}
+	close(x.started)
 
-	proposals, decisions, took := r.proposals(), make([][]byte, r.live()), make([]time.Duration, r.live())
+	decisions, took := make([][]byte, len(x.sessions)), make([]time.Duration, len(x.sessions))
 	var waiting sync.WaitGroup
 	start := time.Now()
 	for i, session := range x.sessions {
 		waiting.Go(func() {
-			if session.Propose(proposals[i]) == nil {
-				decision, _ := session.Wait(ctx) // No value says that there was no decision.
-				decisions[i], took[i] = decision.Value, time.Since(start)
-			}
+			decisions[i], _ = session.decide(ctx) // No value says that there was no decision.
+			took[i] = time.Since(start)
 		})
 	}
 	waiting.Wait()
@@ -176,25 +201,35 @@ func (r *consensusRun) decide(ctx context.Context, number int) (decided bool, er
 	return decided, nil
 }
 
-func (r *consensusRun) proposals() [][]byte {
-	base := make([]byte, r.Size)
-	rand.Read(base)
-	proposals := make([][]byte, r.live())
-	for i := range proposals {
-		proposals[i] = bytes.Clone(base)
-		switch r.Inputs {
-		case Split:
-			proposals[i][0] = byte(i % 2)
-		case Distinct:
-			proposals[i][0] = byte(i)
-		}
+func (r *consensusRun) startProposing(ctx context.Context, link instanceLink) (participant, error) {
+	proposal := bytes.Clone(link.instance.common)
+	switch r.Inputs {
+	case Split:
+		proposal[0] = byte(link.self % 2)
+	case Distinct:
+		proposal[0] = byte(link.self)
 	}
-	return proposals
+	options := oneshot.Options{Instance: link.instance.name, UsuallyAgree: r.Inputs != Distinct, Transport: link}
+	return proposer{r.operators[link.self].Start(ctx, options), proposal}, nil
+}
+
+type proposer struct {
+	*oneshot.Session
+	proposal []byte
+}
+
+func (p proposer) decide(ctx context.Context) ([]byte, error) {
+	if err := p.Propose(p.proposal); err != nil {
+		return nil, err
+	}
+	decision, err := p.Wait(ctx)
+	return decision.Value, err
 }
 
 func (r *consensusRun) receive(to, from int, payload []byte) {
 	x := r.current.Load()
-	if message, ok := bytes.CutPrefix(payload, x.name); ok {
+	if message, ok := bytes.CutPrefix(payload, x.name); ok && to < r.speaking() {
+		<-x.started
 		_ = x.sessions[to].Receive(from, message) // A refusal shows as an instance that does not decide.
 		x.inFlight.Add(-1)
 	}
@@ -210,11 +245,20 @@ type instanceLink struct {
 func (l instanceLink) Up(to int) bool { return l.run.cluster.networks[l.self].Up(to) }
 
 func (l instanceLink) Send(to int, message []byte) {
-	payload := append(bytes.Clone(l.instance.name), message...)
+	l.run.cluster.networks[l.self].Send(to, l.count(to, message), l.instance.expires)
+}
+
+func (l instanceLink) SendBulk(to int, message []byte) {
+	l.run.cluster.networks[l.self].SendBulk(to, l.count(to, message), l.instance.expires)
+}
+
+// count notes a message, and returns it with the instance's name.
+func (l instanceLink) count(to int, message []byte) []byte {
+	payload := slices.Concat(l.instance.name, message)
 	l.run.messages.Add(1)
 	l.run.bytes.Add(int64(len(payload)))
-	if to < l.run.live() {
+	if to < l.run.speaking() {
 		l.instance.inFlight.Add(1)
 	}
-	l.run.cluster.networks[l.self].Send(to, payload, l.instance.expires)
+	return payload
 }

@@ -16,17 +16,18 @@ type proxy struct {
 	listener net.Listener
 	target   string
 	delay    time.Duration
+	uplinks  [2]*uplink // the caller's and the target's
 	stop     context.CancelFunc
 	running  sync.WaitGroup
 }
 
-func startProxy(target string, delay time.Duration) (*proxy, error) {
+func startProxy(target string, delay time.Duration, uplinks [2]*uplink) (*proxy, error) {
 	listener, err := net.Listen("tcp", loopback+":0")
 	if err != nil {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	p := &proxy{listener: listener, target: target, delay: delay, stop: stop}
+	p := &proxy{listener: listener, target: target, delay: delay, uplinks: uplinks, stop: stop}
 	p.running.Go(func() {
 		for {
 			near, err := listener.Accept()
@@ -56,12 +57,44 @@ func (p *proxy) serve(ctx context.Context, near net.Conn) {
 	defer far.Close()
 	ctx, hangUp := context.WithCancel(ctx)
 	defer hangUp()
-	for _, ends := range [][2]net.Conn{{near, far}, {far, near}} {
+	for i, ends := range [][2]net.Conn{{near, far}, {far, near}} {
 		line := make(chan chunk, chunksInFlight)
-		p.running.Go(func() { p.read(ctx, ends[0], line) })
+		p.running.Go(func() { p.read(ctx, ends[0], p.uplinks[i], line) })
 		p.running.Go(func() { write(ctx, ends[1], line); hangUp() })
 	}
 	<-ctx.Done()
+}
+
+const (
+	// burst is how much one connection sends before the others on its uplink have a turn: three packets.
+	burst = 3 * 1460
+	// uplinkQueue is how far ahead a connection may queue, so that a late timer leaves no uplink idle.
+	uplinkQueue = 2 * time.Millisecond
+)
+
+// uplink is the line that all of an operator's connections share.
+type uplink struct {
+	mbit int // 0 is no cap
+
+	mu   sync.Mutex
+	free time.Time // when all that is queued will have left
+}
+
+// pass queues so many bytes, and returns when the last of them leaves.
+func (u *uplink) pass(ctx context.Context, bytes int) time.Time {
+	now := time.Now()
+	if u.mbit == 0 {
+		return now
+	}
+	u.mu.Lock()
+	if u.free.Before(now) {
+		u.free = now
+	}
+	u.free = u.free.Add(time.Duration(8*bytes) * time.Microsecond / time.Duration(u.mbit))
+	leaves := u.free
+	u.mu.Unlock()
+	_ = sleep(ctx, time.Until(leaves)-uplinkQueue) // The caller notices the end of ctx.
+	return leaves
 }
 
 type chunk struct {
@@ -69,16 +102,19 @@ type chunk struct {
 	data []byte
 }
 
-func (p *proxy) read(ctx context.Context, from net.Conn, line chan<- chunk) {
+func (p *proxy) read(ctx context.Context, from net.Conn, up *uplink, line chan<- chunk) {
 	defer close(line)
 	buffer := make([]byte, 64<<10)
+	if up.mbit > 0 {
+		buffer = buffer[:burst]
+	}
 	for {
 		n, err := from.Read(buffer)
 		if err != nil {
 			return
 		}
 		select {
-		case line <- chunk{time.Now().Add(p.delay), bytes.Clone(buffer[:n])}:
+		case line <- chunk{up.pass(ctx, n).Add(p.delay), bytes.Clone(buffer[:n])}:
 		case <-ctx.Done():
 			return
 		}
