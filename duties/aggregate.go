@@ -2,55 +2,103 @@ package duties
 
 import (
 	"context"
-	"errors"
 
 	"github.com/attestantio/go-eth2-client/spec"
+	"github.com/attestantio/go-eth2-client/spec/altair"
 	"github.com/attestantio/go-eth2-client/spec/electra"
-	"github.com/attestantio/go-eth2-client/spec/phase0"
 
-	"github.com/alea-dv/dvnode/duties/internal/eth"
+	"github.com/alea-dv/dvnode/duties/internal/consensus"
+	"github.com/alea-dv/dvnode/signer"
 )
 
 // aggregate agrees on one aggregate for each committee in which a validator was selected.
-func aggregate(j *job) error {
-	type signed = *spec.VersionedSignedAggregateAndProof
-	aggregators, vote, err := j.aggregatorsAndVote(&j.state.aggregators)
-	if vote == nil {
-		return err
+func (d *duty) aggregate(ctx context.Context) error {
+	aggregators, _ := d.decided.Aggregators.Get(ctx)
+	if d.due = len(aggregators); d.due == 0 {
+		return nil
 	}
-	voted, err := j.spec.AttestationMessage(vote)
+	vote, err := d.decidedVote(ctx)
 	if err != nil {
 		return err
 	}
-	return perform(j.ctx, j, duty[map[uint64]*eth.Aggregate, signed]{
-		ballot: bundleBallot(j, bundling[*eth.Aggregate]{
-			due: j.spec.Due(j.slot).Aggregate, aggregators: aggregators,
-			electorate: electorate{voted.SigningRoot(), j.beacons.Committees, j.beacons.PublicKeys},
-			fetch: func(ctx context.Context, committee uint64) (*eth.Aggregate, error) {
-				return j.beacons.Aggregate(ctx, j.slot, voted.ObjectRoot, phase0.CommitteeIndex(committee))
-			},
-			votesOf: func(a *eth.Aggregate) (eth.Votes, error) {
-				committees := eth.Committees(a)
-				if len(committees) != 1 || a.AggregationBits.Count() == 0 || !eth.SameVote(a.Data, vote) {
-					return eth.Votes{}, errors.New("it has an aggregate that is not one committee's votes for the agreed data")
-				}
-				return eth.Votes{Committee: uint64(committees[0]), Bits: a.AggregationBits, Signature: a.Signature}, nil
-			},
-		}),
-		items: func(aggregates map[uint64]*eth.Aggregate) (items []item[signed], _ error) {
-			for _, a := range covered(aggregators, aggregates) {
-				object := &electra.AggregateAndProof{AggregatorIndex: a.Index, Aggregate: aggregates[a.committee], SelectionProof: a.proof}
-				message, err := j.spec.AggregateMessage(object)
-				if err != nil {
-					return nil, err
-				}
-				items = append(items, item[signed]{
-					validator: a.Validator, message: message,
-					finish: func(signature phase0.BLSSignature) signed { return j.spec.SignedAggregate(object, signature) },
-				})
+	voted, err := d.spec.AttestationMessage(vote)
+	if err != nil {
+		return err
+	}
+
+	source := attestationCommittees{d.beacons, d.slot, voted.ObjectRoot}
+	rule := newBundler(d, source, aggregators, vote, voted.SigningRoot(), d.spec.Due(d.slot).Aggregate)
+	bundle, err := consensus.Start(ctx, d.instance(ctx, rule.Due), rule, rule.fetch).Decide()
+	if err != nil {
+		return err
+	}
+
+	var objects []*electra.AggregateAndProof
+	var requests []signer.Request
+	for _, a := range aggregators {
+		if part := bundle.Parts[a.Committee]; part != nil {
+			object := &electra.AggregateAndProof{AggregatorIndex: a.Index, Aggregate: part, SelectionProof: a.Proof}
+			message, err := d.spec.AggregateMessage(object)
+			if err != nil {
+				return err
 			}
-			return items, nil
-		},
-		submit: j.beacons.SubmitAggregates,
-	})
+			objects = append(objects, object)
+			requests = append(requests, signer.Request{Validator: a.Validator, Message: message})
+		}
+	}
+	round := d.partials.Sign(ctx, requests)
+	for batch := range round.Batches() {
+		var messages []*spec.VersionedSignedAggregateAndProof
+		for _, signed := range batch {
+			messages = append(messages, d.spec.SignedAggregate(objects[signed.Request], signed.Signature))
+		}
+		submit(ctx, d, messages, d.beacons.SubmitAggregates)
+	}
+	return round.Err()
+}
+
+// contribute agrees on one contribution for each sync subcommittee in which a validator was selected.
+func (d *duty) contribute(ctx context.Context) error {
+	aggregators, _ := d.decided.SyncAggregators.Get(ctx)
+	if d.due = len(aggregators); d.due == 0 {
+		return nil
+	}
+	vote, err := d.decidedVote(ctx)
+	if err != nil {
+		return err
+	}
+	voted := d.spec.SyncMessage(d.slot, vote.BeaconBlockRoot)
+
+	source := syncSubcommittees{d.beacons, d.slot, vote.BeaconBlockRoot}
+	rule := newBundler(d, source, aggregators, vote, voted.SigningRoot(), d.spec.Due(d.slot).Contribution)
+	bundle, err := consensus.Start(ctx, d.instance(ctx, rule.Due), rule, rule.fetch).Decide()
+	if err != nil {
+		return err
+	}
+
+	var objects []*altair.ContributionAndProof
+	var requests []signer.Request
+	for _, a := range aggregators {
+		if part := bundle.Parts[a.Committee]; part != nil {
+			object := &altair.ContributionAndProof{
+				AggregatorIndex: a.Index, Contribution: part, SelectionProof: a.Proof,
+			}
+			message, err := d.spec.ContributionMessage(object)
+			if err != nil {
+				return err
+			}
+			objects = append(objects, object)
+			requests = append(requests, signer.Request{Validator: a.Validator, Message: message})
+		}
+	}
+	round := d.partials.Sign(ctx, requests)
+	for batch := range round.Batches() {
+		var messages []*altair.SignedContributionAndProof
+		for _, signed := range batch {
+			messages = append(messages,
+				&altair.SignedContributionAndProof{Message: objects[signed.Request], Signature: signed.Signature})
+		}
+		submit(ctx, d, messages, d.beacons.SubmitContributions)
+	}
+	return round.Err()
 }

@@ -5,32 +5,41 @@ import (
 	"errors"
 
 	"github.com/alea-dv/dvnode/duties/internal/eth"
-	"github.com/alea-dv/dvnode/duties/internal/mailbox"
+	"github.com/alea-dv/dvnode/duties/internal/partials"
+	"github.com/alea-dv/dvnode/duties/internal/router"
+	"github.com/alea-dv/dvnode/duties/internal/rules"
+	"github.com/alea-dv/dvnode/duties/internal/timing"
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
-// passOnBlobs lets the others publish too, in case this operator's beacon nodes cannot.
-func (j *job) passOnBlobs(block *decidedBlock) {
-	if block.own != nil && block.BlobCount > 0 {
-		j.inbox.Broadcast(mailbox.PackBlobs(block.own.Blobs))
+// passOnBlobs lets the others publish the own block too, in case this operator's beacon nodes cannot.
+// The blobs leave after the partial signature, which would otherwise wait for the uplink.
+func (d *duty) passOnBlobs(ctx context.Context, block *rules.Candidate, round *partials.Round) {
+	if block.Blobs == nil || block.BlobCount == 0 {
+		return
 	}
+	d.engine.tasks.Go(func() {
+		if _, sent := round.Sent.Get(ctx); sent {
+			d.inbox.Broadcast(router.PackBlobs(*block.Blobs))
+		}
+	})
 }
 
 // withBlobs calls send with the block's blobs, unless the beacon node has seen them come from the
 // operator that built the block.
-func (j *job) withBlobs(ctx context.Context, block *decidedBlock, seen func() bool, send func(eth.Blobs) error) error {
-	if block.own != nil {
-		return send(block.own.Blobs)
-	} else if block.BlobCount == 0 {
-		return send(eth.Blobs{})
+func (d *duty) withBlobs(ctx context.Context, block *rules.Candidate, seen func() bool, send func(eth.Blobs) error,
+) (err error) {
+	var blobs eth.Blobs
+	if block.Blobs != nil {
+		blobs = *block.Blobs
+	} else if block.BlobCount > 0 {
+		moment, cancel := context.WithTimeout(ctx, d.spec.Scale(timing.OwnersBlobs))
+		defer cancel()
+		if d.beacons.Changed.Wait(moment, seen) {
+			return nil
+		}
+		blobs, err = d.receiveBlobs(ctx, block.Block)
 	}
-	// A second copy of some megabytes would compete with the attestations that the first sets off.
-	moment, cancel := context.WithTimeout(ctx, j.spec.SlotDuration/24)
-	defer cancel()
-	if j.beacons.Changed.Wait(moment, seen) {
-		return nil
-	}
-	blobs, err := j.receiveBlobs(ctx, block.Block)
 	if err == nil {
 		err = send(blobs)
 	}
@@ -40,16 +49,15 @@ func (j *job) withBlobs(ctx context.Context, block *decidedBlock, seen func() bo
 	return err
 }
 
-// receiveBlobs waits for the blobs that were agreed on with the block, and looks at one letter of each peer.
-func (j *job) receiveBlobs(ctx context.Context, block *eth.Block) (blobs eth.Blobs, _ error) {
+// receiveBlobs waits for the blobs that were agreed on with the block. It looks at one message of each peer.
+func (d *duty) receiveBlobs(ctx context.Context, block *eth.Block) (blobs eth.Blobs, _ error) {
 	var tried quorum.Set
-	if j.inbox.Changed.Wait(ctx, func() bool {
-		for _, letter := range j.inbox.Letters() {
-			if letter.GetSidecar() == nil || tried.Has(letter.From) {
+	if d.inbox.Changed.Wait(ctx, func() bool {
+		for _, m := range d.inbox.Messages() {
+			if m.GetSidecar() == nil || !tried.Add(m.From) {
 				continue
 			}
-			tried.Add(letter.From)
-			if got, fits := letter.UnpackBlobs(block.BlobCount); fits && got.Digest() == block.BlobsDigest {
+			if got, fits := m.UnpackBlobs(block.BlobCount); fits && got.Digest() == block.BlobsDigest {
 				blobs = got
 				return true
 			}

@@ -3,153 +3,158 @@ package duties
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
+	"github.com/attestantio/go-eth2-client/spec/altair"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
+	"github.com/alea-dv/dvnode/duties/internal/beacon"
+	"github.com/alea-dv/dvnode/duties/internal/decided"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
-	"github.com/alea-dv/dvnode/oneshot"
+	"github.com/alea-dv/dvnode/duties/internal/rules"
+	"github.com/alea-dv/dvnode/duties/internal/timing"
 )
 
-// A bundle is the value that aggregators agree on: one SSZ part for each committee, each
-// behind its length. One instance thus serves any number of validators.
+// partsAtOnce spares a beacon node 64 requests at the same moment.
+const partsAtOnce = 8
 
-// maxParts is the number of committees in a mainnet slot.
-const maxParts = 64
+// committees is what the own beacon node knows of the votes in one slot.
+type committees[P rules.Part] interface {
+	part(ctx context.Context, committee uint64) (P, error)
+	seats(context.Context) (beacon.Seats, error)
+	PublicKeys(context.Context, []phase0.ValidatorIndex) (map[phase0.ValidatorIndex]phase0.BLSPubKey, error)
+}
 
-// aggregatorsAndVote waits for what an aggregation needs. The vote is nil if it cannot or need not go on.
-func (j *job) aggregatorsAndVote(selection *await.Future[[]aggregator]) ([]aggregator, *phase0.AttestationData, error) {
-	aggregators, _ := selection.Get(j.ctx)
-	if j.report.Due = len(aggregators); len(aggregators) == 0 {
-		return nil, nil, nil
+type attestationCommittees struct {
+	*beacon.Pool
+	slot     phase0.Slot
+	dataRoot phase0.Root
+}
+
+func (c attestationCommittees) part(ctx context.Context, committee uint64) (*eth.Aggregate, error) {
+	return c.Aggregate(ctx, c.slot, c.dataRoot, phase0.CommitteeIndex(committee))
+}
+
+func (c attestationCommittees) seats(ctx context.Context) (beacon.Seats, error) {
+	return c.Committees(ctx, c.slot)
+}
+
+type syncSubcommittees struct {
+	*beacon.Pool
+	slot phase0.Slot
+	head phase0.Root
+}
+
+func (c syncSubcommittees) part(ctx context.Context, committee uint64) (*altair.SyncCommitteeContribution, error) {
+	return c.Contribution(ctx, c.slot, c.head, committee)
+}
+
+func (c syncSubcommittees) seats(ctx context.Context) (beacon.Seats, error) {
+	return c.SyncSubcommittees(ctx, c.slot)
+}
+
+// bundler adds to the rule for bundles what takes a beacon node: fetching the own, and verifying a peer's.
+type bundler[P rules.Part] struct {
+	rules.Bundles[P]
+	source      committees[P]
+	signingRoot phase0.Root
+	// voters is held by one verification at a time, so that the beacon node is asked nothing twice.
+	voters chan voters
+}
+
+type voters struct {
+	seats beacon.Seats
+	keys  map[phase0.ValidatorIndex]phase0.BLSPubKey
+}
+
+func newBundler[P rules.Part](d *duty, source committees[P], aggregators []decided.Aggregator,
+	vote *phase0.AttestationData, signingRoot phase0.Root, due time.Duration,
+) *bundler[P] {
+	var ours []uint64
+	for _, a := range aggregators {
+		ours = append(ours, a.Committee)
 	}
-	vote, err := j.decidedVote()
-	return aggregators, vote, err
-}
-
-func covered[P any](aggregators []aggregator, parts map[uint64]*P) []aggregator {
-	return slices.DeleteFunc(slices.Clone(aggregators), func(a aggregator) bool { return parts[a.committee] == nil })
-}
-
-type part[T any] interface {
-	*T
-	eth.Container
-}
-
-// bundling is what sets aggregates and contributions apart.
-type bundling[P any] struct {
-	due         time.Duration
-	aggregators []aggregator
-	electorate  electorate
-	fetch       func(ctx context.Context, committee uint64) (P, error)
-	// votesOf checks that a part is for the agreed vote.
-	votesOf func(P) (eth.Votes, error)
-}
-
-func bundleBallot[T any, P part[T]](j *job, kind bundling[P]) *ballot[map[uint64]*T] {
-	b := &ballot[map[uint64]*T]{opens: kind.due}
-	judge, bundles := newForgeryJudge(j, kind.electorate, &b.learned), witnesses[string]{learned: &b.learned}
-	// A whole and verified bundle is best, but one that is not must do rather than none.
-	settle := j.at(kind.due + j.patience())
-	b.recheckAt(j, settle)
-	j.running.Go(func() { judge.run(j.ctx) })
-	b.fetch = func(ctx context.Context) ([]byte, error) {
-		bundle, err := fetchBundle(ctx, j, kind)
-		if _, votes, malformed := decodeBundle(j.spec, bundle, kind.votesOf); malformed == nil {
-			judge.own.Set(votes)
-		}
-		return bundle, err
+	slices.Sort(ours)
+	b := &bundler[P]{
+		Bundles: rules.Bundles[P]{Spec: d.spec, Vote: vote, Committees: slices.Compact(ours), Due: due},
+		source:  source, signingRoot: signingRoot, voters: make(chan voters, 1),
 	}
-	b.check = func(proposer int, value []byte) (map[uint64]*T, error) {
-		parts, votes, err := decodeBundle(j.spec, value, kind.votesOf)
-		switch {
-		case err != nil || proposer == theCluster:
-			return parts, err
-		case len(covered(kind.aggregators, parts)) == 0:
-			return nil, errors.New("it has no committee with an aggregator of the cluster")
-		case j.believes(bundles.add(proposer, string(value))):
-			return parts, nil
-		}
-		if err := judge.check(string(value), votes); verdictOf(err) == oneshot.Invalid || err != nil && time.Now().Before(settle) {
-			return nil, err
-		}
-		return parts, nil
-	}
+	b.voters <- voters{keys: map[phase0.ValidatorIndex]phase0.BLSPubKey{}}
 	return b
 }
 
-// fetchBundle fails only if no part can be had. Once it has some, it does not wait long for the next.
-func fetchBundle[P eth.Container](ctx context.Context, j *job, kind bundling[P]) ([]byte, error) {
-	var committees []uint64
-	for _, a := range kind.aggregators {
-		committees = append(committees, a.committee)
-	}
-	slices.Sort(committees)
-	committees = slices.Compact(committees)
-	fetch := func(ctx context.Context, committee uint64) ([]byte, error) {
-		p, err := kind.fetch(ctx, committee)
-		if err != nil {
-			return nil, err
-		}
-		if votes, err := kind.votesOf(p); err != nil || votes.Committee != committee {
-			return nil, errors.New("the beacon node's aggregate is not the one that was asked for")
-		}
-		return j.spec.Encode(p)
-	}
-
-	ctx, cancel := context.WithTimeout(ctx, 2*j.patience())
+// fetch fails only if no part can be had. Once it has some, it does not wait long for the next.
+func (b *bundler[P]) fetch(ctx context.Context) (*rules.Bundle[P], error) {
+	ctx, cancel := context.WithTimeout(ctx, b.Spec.Scale(timing.FetchBundle))
 	defer cancel()
-	stalled := time.AfterFunc(2*j.patience(), cancel)
+	stalled := time.AfterFunc(b.Spec.Scale(timing.FetchBundle), cancel)
 	defer stalled.Stop()
-	parts, errs := make([][]byte, len(committees)), make([]error, len(committees))
+	parts, errs := make([]P, len(b.Committees)), make([]error, len(b.Committees))
 	var group errgroup.Group
-	group.SetLimit(8)
-	for i, committee := range committees {
+	group.SetLimit(partsAtOnce)
+	for i, committee := range b.Committees {
 		group.Go(func() error {
-			if parts[i], errs[i] = fetch(ctx, committee); errs[i] == nil {
-				stalled.Reset(j.spec.SlotDuration / 8)
+			if parts[i], errs[i] = b.fetchPart(ctx, committee); errs[i] == nil {
+				stalled.Reset(b.Spec.Scale(timing.NextAggregate))
 			}
 			return nil
 		})
 	}
 	_ = group.Wait()
-	var bundle []byte
-	for i, p := range parts {
-		if errs[i] == nil {
-			bundle = append(binary.LittleEndian.AppendUint32(bundle, uint32(len(p))), p...)
-		}
-	}
-	if bundle == nil {
+	if parts = slices.DeleteFunc(parts, func(part P) bool { return part == nil }); len(parts) == 0 {
 		return nil, cmp.Or(errs...)
 	}
-	return bundle, nil
+	return b.Bundle(parts...)
 }
 
-// decodeBundle returns the parts and their votes, by committee.
-func decodeBundle[T any, P part[T]](spec *eth.Spec, bundle []byte, votesOf func(P) (eth.Votes, error)) (map[uint64]*T, tallies, error) {
-	parts, votes := map[uint64]*T{}, tallies{}
-	for len(bundle) > 0 || len(parts) == 0 {
-		if len(bundle) < 4 || len(parts) == maxParts || uint64(binary.LittleEndian.Uint32(bundle)) > uint64(len(bundle)-4) {
-			return nil, nil, errors.New("it is malformed")
-		}
-		end := 4 + int(binary.LittleEndian.Uint32(bundle))
-		p := P(new(T))
-		if err := spec.Decode(p, bundle[4:end]); err != nil {
-			return nil, nil, err
-		}
-		v, err := votesOf(p)
-		if err != nil {
-			return nil, nil, err
-		}
-		if parts[v.Committee] != nil {
-			return nil, nil, errors.New("it has a committee twice")
-		}
-		parts[v.Committee], votes[v.Committee], bundle = p, v, bundle[end:]
+func (b *bundler[P]) fetchPart(ctx context.Context, committee uint64) (P, error) {
+	part, err := b.source.part(ctx, committee)
+	if err != nil {
+		return nil, err
 	}
-	return parts, votes, nil
+	if votes, err := b.VotesOf(part); err != nil || votes.Committee != committee {
+		return nil, errors.New("the beacon node's aggregate is not the one that was asked for")
+	}
+	return part, nil
+}
+
+// Verify checks the signatures of the votes in which a peer's bundle differs from the own. It asks the
+// beacon node again after a failure, until the finding would come too late to matter.
+func (b *bundler[P]) Verify(ctx context.Context, peers, own *rules.Bundle[P]) error {
+	ctx, cancel := context.WithTimeout(ctx, b.Spec.Scale(timing.Settle))
+	defer cancel()
+	known := <-b.voters
+	defer func() { b.voters <- known }()
+	for {
+		err := b.verify(ctx, peers.Votes, own.Votes, &known)
+		_, notYet := errors.AsType[rules.NotYet](err)
+		if !notYet || !await.Sleep(ctx, b.Spec.Scale(timing.VerifyRetry)) {
+			return err
+		}
+	}
+}
+
+func (b *bundler[P]) verify(ctx context.Context, peers, own rules.Tally, known *voters) error {
+	voters, err := rules.Voters(peers, own, known.seats)
+	if _, unnamed := errors.AsType[rules.NotYet](err); unnamed {
+		known.seats, _ = b.source.seats(ctx) // Without them, Voters says so again.
+		voters, err = rules.Voters(peers, own, known.seats)
+	}
+	if err != nil {
+		return err
+	}
+	keys, err := b.source.PublicKeys(ctx, slices.DeleteFunc(voters, func(index phase0.ValidatorIndex) bool {
+		_, have := known.keys[index]
+		return have
+	}))
+	if err != nil {
+		return rules.NotYet{Reason: "this operator's beacon node did not give the keys of its voters"}
+	}
+	maps.Copy(known.keys, keys)
+	return rules.Genuine(peers, own, b.signingRoot, known.seats, known.keys)
 }

@@ -61,17 +61,21 @@ func newTestCluster(t *testing.T) *testCluster {
 			t.Fatal(err)
 		}
 		database := must(slashing.Open(path))
-		s := must(signer.New(signer.Config{Self: self, Threshold: 3, Validators: validators, Secrets: secrets[self], Database: database}))
+		s := must(signer.New(signer.Config{
+			Self: self, Threshold: 3, Validators: validators, Secrets: secrets[self], Database: database,
+		}))
 		t.Cleanup(func() { _ = s.Close() })
 		e := must(New(Config{
 			Self: self, Operators: 4, Validators: make([]phase0.BLSPubKey, 2), Beacons: []string{"127.0.0.1:1"},
-			Consensus: must(oneshot.NewOperator(oneshot.Config{Cluster: []byte("test"), Self: self, Operators: 4, Keys: key})),
-			Signer:    s, Peers: testPeers{c, self}, Logger: slog.New(slog.DiscardHandler),
+			Consensus: must(oneshot.NewOperator(oneshot.Config{
+				Cluster: []byte("test"), Self: self, Operators: 4, Keys: key,
+			})),
+			Signer: s, Peers: testPeers{c, self}, Logger: slog.New(slog.DiscardHandler),
 		}))
 		if err := e.bind(c.spec); err != nil {
 			t.Fatal(err)
 		}
-		e.office.Advance(testSlot, testSlot)
+		e.router.Advance(testSlot, testSlot)
 		c.engines = append(c.engines, e)
 	}
 	return c
@@ -92,27 +96,29 @@ func (p testPeers) Send(to int, payload []byte, _ time.Time) {
 
 func (p testPeers) Up(operator int) bool { return !p.down[operator] }
 
-// run does one job on each operator that is not down, and returns their reports.
-func (c *testCluster) run(do func(*job) error) map[int]Report {
+// run does one duty of a kind on each operator that is not down, and returns their reports.
+func (c *testCluster) run(kind Kind, do func(context.Context, *duty) error) map[int]Report {
 	ctx, cancel := context.WithTimeout(c.t.Context(), c.spec.SlotDuration)
 	reports := map[int]Report{}
-	var jobs sync.WaitGroup
+	var running sync.WaitGroup
 	for self, e := range c.engines {
 		if !c.down[self] {
-			jobs.Go(func() {
-				j := e.newJob(ctx, c.spec, Attestation, testSlot)
-				report := j.conclude(do(j))
+			running.Go(func() {
+				d := e.newDuty(ctx, c.spec, routine{kind: kind}, testSlot)
+				report := d.report(do(ctx, d))
 				c.mu.Lock()
 				defer c.mu.Unlock()
 				reports[self] = report
 			})
 		}
 	}
-	jobs.Wait()
+	running.Wait()
 	cancel()
 	time.Sleep(time.Second) // What is on its way arrives.
 	return reports
 }
+
+func (d *duty) self() int { return d.engine.config.Self }
 
 func testVote(head, source byte) *phase0.AttestationData {
 	return &phase0.AttestationData{
@@ -121,33 +127,20 @@ func testVote(head, source byte) *phase0.AttestationData {
 	}
 }
 
-// attesting signs the data, or what the ballot decides, with both validators, and checks what is submitted.
-func (c *testCluster) attesting(j *job, data *phase0.AttestationData, b *ballot[*phase0.AttestationData]) error {
-	j.report.Due = len(c.keys)
-	return perform(j.ctx, j, duty[*phase0.AttestationData, bool]{
-		ballot: b,
-		items: func(decided *phase0.AttestationData) (items []item[bool], _ error) {
-			if b != nil {
-				data = decided
+// sign has both validators sign the data, and verifies their signatures.
+func (c *testCluster) sign(ctx context.Context, d *duty, data *phase0.AttestationData) error {
+	d.due = len(c.keys)
+	message := must(d.spec.AttestationMessage(data))
+	root := message.SigningRoot()
+	round := d.partials.Sign(ctx, []signer.Request{{Validator: 0, Message: message}, {Validator: 1, Message: message}})
+	for batch := range round.Batches() {
+		for _, signed := range batch {
+			if !c.keys[signed.Request].Verify(root[:], tbls.Signature(signed.Signature)) {
+				c.t.Error("a wrong signature was made")
 			}
-			message, err := j.spec.AttestationMessage(data)
-			root := message.SigningRoot()
-			for validator, key := range c.keys {
-				items = append(items, item[bool]{validator: validator, message: message, finish: func(s phase0.BLSSignature) bool {
-					return key.Verify(root[:], tbls.Signature(s))
-				}})
-			}
-			return items, err
-		},
-		submit: func(_ context.Context, verified []bool) error {
-			for _, ok := range verified {
-				if !ok {
-					c.t.Error("a wrong signature was submitted")
-				}
-			}
-			return nil
-		},
-	})
+		}
+	}
+	return round.Err()
 }
 
 // signerWith changes what a signer gives.
@@ -162,6 +155,6 @@ func (s signerWith) Sign(ctx context.Context, requests []signer.Request) []signe
 	return results
 }
 
-func (c *testCluster) changeShares(operator int, change func(context.Context, []signer.Result)) {
+func (c *testCluster) changePartials(operator int, change func(context.Context, []signer.Result)) {
 	c.engines[operator].config.Signer = signerWith{c.engines[operator].config.Signer, change}
 }

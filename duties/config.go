@@ -1,11 +1,11 @@
 // Package duties decides what a cluster's validators sign, and when.
 //
 // An [Engine] follows the chain through its operator's beacon nodes. For each slot it starts one
-// job for each kind of duty, and every job takes the same way (see perform):
+// duty of each kind. A kind is one function, such as attest in attestation.go, that takes this way:
 //
-//	clock → fetch → propose → decide → check → record → sign a share → exchange → combine → submit
+//	clock → fetch → propose → decide → check → record → sign → exchange → combine → submit
 //
-// Jobs are independent of one another's fate, and all of a job's state goes when it expires.
+// No duty waits for one of another slot, and all of a duty's state goes when it expires.
 package duties
 
 import (
@@ -37,6 +37,9 @@ type Config struct {
 	Settings func(validator int) Settings
 	// Hold, if set, returns the reason why nothing may be signed at the moment, or nil.
 	Hold func() error
+	// Violation, if set, is told of a peer's message that breaks the consensus protocol, where
+	// [Engine.Receive] could not return that as its error. It must not block.
+	Violation func(operator int, cause error)
 
 	Consensus *oneshot.Operator
 	Signer    Signer
@@ -74,6 +77,9 @@ type Signer interface {
 }
 
 // Peers carries payloads to the other operators' [Engine.Receive]. Neither method may block.
+//
+// If it also has the methods SendUrgent and SendBulk, which are like Send, they are used in its place:
+// blobs and work for later slots are bulk, and all else is urgent.
 type Peers interface {
 	Send(to int, payload []byte, expires time.Time)
 	Up(operator int) bool

@@ -4,79 +4,74 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"maps"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
 	"github.com/alea-dv/dvnode/duties/internal/beacon"
+	"github.com/alea-dv/dvnode/duties/internal/decided"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/inclusion"
-	"github.com/alea-dv/dvnode/duties/internal/mailbox"
+	"github.com/alea-dv/dvnode/duties/internal/partials"
+	"github.com/alea-dv/dvnode/duties/internal/router"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
+	"github.com/alea-dv/dvnode/duties/internal/timing"
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
 // Engine does one operator's part of every duty.
 type Engine struct {
 	config    Config
-	group     quorum.Group
 	beacons   *beacon.Pool
 	schedule  *schedule.Schedule
-	office    *mailbox.Office
+	router    *router.Router
 	inclusion *inclusion.Tracker
-	// running counts every goroutine that Run waits for.
-	running sync.WaitGroup
+	// tasks counts every goroutine that Run waits for.
+	tasks sync.WaitGroup
 
-	// earlier is set before there is a spec.
-	earlier earlierRun
-
-	mu           sync.Mutex
-	slots        map[phase0.Slot]*slotState
-	recordErr    error
-	registered   []registered
-	suspectUntil []phase0.Slot
+	// What duties leave for one another.
+	decided       decided.Slots
+	forgers       partials.Forgers
+	registrations registrations
+	// lastVote is the latest attestation data that the own beacon node gave.
+	lastVote atomic.Pointer[phase0.AttestationData]
+	record   slotRecord
 }
 
-// routine is one kind of duty: its job starts lead before each slot, and expires life after its start.
+// routine is one kind of duty. It starts lead before each slot, and expires life after the slot's start.
 type routine struct {
 	kind       Kind
 	lead, life time.Duration
-	run        func(*job) error
+	lane       router.Lane
+	run        func(*duty, context.Context) error
 }
 
-// longestLife is the most slots that any job outlives its own.
+// longestLife is the most slots that any duty outlives the start of its own.
 const longestLife = 3
 
 func routines(spec *eth.Spec) []routine {
 	slot := spec.SlotDuration
 	epoch := slot * time.Duration(spec.SlotsPerEpoch)
-	ready, lull := readyBefore(spec), lullAfter(spec)
-	// Gossip takes a slot's messages for half a second after it, which the last ones due may need.
-	overtime := min(slot/3, 300*time.Millisecond)
+	ready, lull := spec.Scale(timing.Ready), spec.Scale(timing.Lull)
+	lastCall := spec.Scale(timing.PreferencesLast)
 	return []routine{
-		{Attestation, ready, longestLife * slot, attest},
-		{SyncMessage, ready, slot, signSyncMessages},
-		{Block, ready, slot, propose},
-		{Envelope, ready, slot, revealPayload},
-		{Aggregate, ready, 2 * slot, aggregate},
-		{Contribution, ready, slot + overtime, contribute},
-		{PayloadAttestation, ready, slot, attestToPayload},
-		{Randao, 2*slot - lull, slot, revealRandao},
-		{Selection, selectionLead(spec), 2 * slot, selectAggregators},
-		{SyncSelection, 2*slot - lull, slot, selectSyncAggregators},
-		{Preferences, epoch - slot - lull, -slot / 2, announcePreferences},
-		{Registration, -lull, 2 * slot, register},
+		{Attestation, ready, longestLife * slot, router.Urgent, (*duty).attest},
+		{SyncMessage, ready, slot, router.Urgent, (*duty).signSyncMessages},
+		{Block, ready, slot, router.Urgent, (*duty).propose},
+		{Envelope, ready, slot, router.Urgent, (*duty).revealPayload},
+		{Aggregate, ready, 2 * slot, router.Urgent, (*duty).aggregate},
+		{Contribution, ready, slot + timing.Overtime(slot), router.Urgent, (*duty).contribute},
+		{PayloadAttestation, ready, slot, router.Urgent, (*duty).attestToPayload},
+		{Randao, 2*slot - lull, slot, router.Urgent, (*duty).revealRandao},
+		{Selection, selectionLead(spec), 2 * slot, router.Bulk, (*duty).selectAggregators},
+		{SyncSelection, 2*slot - lull, slot, router.Bulk, (*duty).selectSyncAggregators},
+		{Preferences, epoch - slot - lull, -lastCall, router.Bulk, (*duty).announcePreferences},
+		{Registration, -lull, 2 * slot, router.Bulk, (*duty).register},
 	}
 }
-
-// readyBefore is how long before its slot a consensus instance is ready for early peers.
-func readyBefore(spec *eth.Spec) time.Duration { return spec.SlotDuration / 10 }
-
-// lullAfter is how far into a slot work for a later one starts: when the attestations are out.
-func lullAfter(spec *eth.Spec) time.Duration { return spec.SlotDuration * 4 / 10 }
 
 // New checks the configuration, and contacts nobody.
 func New(config Config) (*Engine, error) {
@@ -85,20 +80,31 @@ func New(config Config) (*Engine, error) {
 	if err != nil {
 		return nil, err
 	}
-	e := &Engine{config: config, group: group, slots: map[phase0.Slot]*slotState{}, suspectUntil: make([]phase0.Slot, config.Operators)}
+	e := &Engine{config: config, record: slotRecord{signer: config.Signer}}
 	if e.beacons, err = newPool(config.Beacons, config.DialBeacon, config.Network, e.bind, config.Logger); err != nil {
 		return nil, err
 	}
-	if config.Builder {
-		e.registered = make([]registered, len(config.Validators))
+	peers := router.Peers{Self: config.Self, Group: group, Links: oneLane{config.Peers}, Violated: config.Violation}
+	if links, hasLanes := config.Peers.(router.Links); hasLanes {
+		peers.Links = links
 	}
+	if peers.Violated == nil {
+		peers.Violated = func(int, error) {}
+	}
+	e.router = router.New(peers, len(config.Validators), uint8(kindCount-1))
 	e.schedule = schedule.New(e.beacons, config.Validators, config.Logger)
-	e.office = mailbox.New(config.Self, config.Operators, len(config.Validators), uint8(kindCount-1), config.Peers.Send)
 	e.inclusion = inclusion.New(e.beacons)
 	return e, nil
 }
 
-func newPool(urls []string, dial beacon.Dialer, network Network, bind func(*eth.Spec) error, logger *slog.Logger) (*beacon.Pool, error) {
+// oneLane serves Peers that do not tell urgent from bulk.
+type oneLane struct{ Peers }
+
+func (l oneLane) SendUrgent(to int, payload []byte, expires time.Time) { l.Send(to, payload, expires) }
+func (l oneLane) SendBulk(to int, payload []byte, expires time.Time)   { l.Send(to, payload, expires) }
+
+func newPool(urls []string, dial beacon.Dialer, network Network, bind func(*eth.Spec) error, logger *slog.Logger,
+) (*beacon.Pool, error) {
 	return beacon.New(beacon.Config{
 		URLs: urls, Dial: dial, Bind: bind, Logger: logger,
 		GenesisForkVersion: network.GenesisForkVersion, GenesisValidatorsRoot: network.GenesisValidatorsRoot,
@@ -110,7 +116,7 @@ func (e *Engine) bind(spec *eth.Spec) error {
 		return err
 	}
 	if recorded, ok := e.config.Signer.LastRecordedSlot(); ok {
-		e.earlier = newEarlierRun(spec, recorded)
+		e.record.earlier = newEarlierRun(spec, recorded)
 	}
 	return nil
 }
@@ -118,41 +124,41 @@ func (e *Engine) bind(spec *eth.Spec) error {
 // Run waits for a beacon node, and then does the duties until ctx ends. It fails if every beacon
 // node turns out to be on another chain, or if the clock is set far back.
 func (e *Engine) Run(ctx context.Context) error {
-	defer e.running.Wait()
+	defer e.tasks.Wait()
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 
-	e.running.Go(func() { e.beacons.Run(ctx) })
+	e.tasks.Go(func() { e.beacons.Run(ctx) })
 	spec, err := e.beacons.WaitForSpec(ctx)
 	if errors.Is(err, context.Canceled) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	e.forgetBefore(spec.CurrentSlot())
-	e.running.Go(func() { e.schedule.Run(ctx) })
-	e.running.Go(func() { e.prepareBeacons(ctx) })
-	e.eachSlot(ctx, readyBefore(spec), func(slot phase0.Slot) {
-		e.forgetBefore(slot)
-		_ = e.stateOf(slot).record() // The error holds all signing, and shows in the status.
+	e.advanceTo(spec.CurrentSlot())
+	e.tasks.Go(func() { e.schedule.Run(ctx) })
+	e.prepareBeacons(ctx)
+	e.eachSlot(ctx, spec.Scale(timing.Ready), func(slot phase0.Slot) {
+		e.advanceTo(slot)
+		_ = e.record.write(slot) // The error holds all signing, and shows in the status.
 	})
-	e.eachSlot(ctx, -spec.SlotDuration*6/10, func(slot phase0.Slot) { e.reportInclusion(ctx, slot) })
+	e.eachSlot(ctx, -spec.Scale(timing.CheckInclusion), func(slot phase0.Slot) { e.reportInclusion(ctx, slot) })
 	for _, r := range routines(spec) {
 		e.eachSlot(ctx, r.lead, func(slot phase0.Slot) {
-			e.running.Go(func() { e.runJob(ctx, r, slot) })
+			e.tasks.Go(func() { e.runDuty(ctx, r, slot) })
 		})
 	}
 	return watchClock(ctx, spec)
 }
 
 // Receive takes a payload from another operator. An error means that the operator is faulty.
-func (e *Engine) Receive(from int, payload []byte) error { return e.office.Receive(from, payload) }
+func (e *Engine) Receive(from int, payload []byte) error { return e.router.Receive(from, payload) }
 
 // eachSlot calls do, lead before each slot. It leaves out slots that passed while the process was
 // stopped, and never repeats one, even if the clock is set back.
 func (e *Engine) eachSlot(ctx context.Context, lead time.Duration, do func(phase0.Slot)) {
 	spec := e.beacons.Spec()
-	e.running.Go(func() {
+	e.tasks.Go(func() {
 		for slot := spec.CurrentSlot(); await.Until(ctx, spec.Start(slot).Add(-lead)); slot++ {
 			slot = max(slot, spec.CurrentSlot())
 			do(slot)
@@ -160,39 +166,19 @@ func (e *Engine) eachSlot(ctx context.Context, lead time.Duration, do func(phase
 	})
 }
 
-// slotState is what the jobs of one slot hand to one another.
-type slotState struct {
-	// record notes on disk, once, that this operator may speak in the slot's consensus.
-	record func() error
-
-	vote            await.Future[*phase0.AttestationData]
-	attested        await.Future[struct{}]
-	aggregators     await.Future[[]aggregator]
-	syncAggregators await.Future[[]aggregator]
-	randao          map[int]*await.Future[phase0.BLSSignature]
-	// selfBuilt hands a signed block over to its envelope's job, so that its blobs do not stay here.
-	selfBuilt chan *decidedBlock
-}
-
-func (e *Engine) stateOf(slot phase0.Slot) *slotState {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.slots[slot] == nil {
-		e.slots[slot] = &slotState{
-			record:    sync.OnceValue(func() error { return e.recordSlot(slot) }),
-			randao:    map[int]*await.Future[phase0.BLSSignature]{},
-			selfBuilt: make(chan *decidedBlock, 1),
-		}
-	}
-	return e.slots[slot]
-}
-
-func (e *Engine) forgetBefore(slot phase0.Slot) {
+// advanceTo forgets the slots whose duties have all expired.
+func (e *Engine) advanceTo(slot phase0.Slot) {
 	oldest := max(slot, longestLife+1) - longestLife - 1
-	e.office.Advance(oldest, slot+horizon(e.beacons.Spec()))
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	maps.DeleteFunc(e.slots, func(s phase0.Slot, _ *slotState) bool { return s < oldest })
+	e.router.Advance(oldest, slot+horizon(e.beacons.Spec()))
+	e.decided.ForgetBefore(oldest)
+}
+
+// hold returns the reason why nothing may be signed at the moment, or nil.
+func (e *Engine) hold() error {
+	if err := e.record.problem(); err != nil || e.config.Hold == nil {
+		return err
+	}
+	return e.config.Hold()
 }
 
 func (e *Engine) reportInclusion(ctx context.Context, slot phase0.Slot) {
@@ -203,6 +189,8 @@ func (e *Engine) reportInclusion(ctx context.Context, slot phase0.Slot) {
 		if r.IsBlock {
 			kind = Block
 		}
-		e.config.Observer.InclusionKnown(Inclusion{Slot: r.Slot, Kind: kind, Included: r.Included, Missed: r.Missed, Delay: r.Delay})
+		e.config.Observer.InclusionKnown(Inclusion{
+			Slot: r.Slot, Kind: kind, Included: r.Included, Missed: r.Missed, Delay: r.Delay,
+		})
 	}
 }

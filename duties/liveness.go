@@ -11,7 +11,7 @@ import (
 // Live returns the indices of the validators that the chain has heard from in an epoch. Beacon
 // nodes answer only for the present epoch and the one before.
 func (e *Engine) Live(ctx context.Context, epoch phase0.Epoch) ([]phase0.ValidatorIndex, error) {
-	if spec := e.beacons.Spec(); spec == nil || !e.schedule.Known(spec.CurrentSlot()) {
+	if !e.schedule.LookedUp() {
 		return nil, errors.New("the validators have not been looked up yet")
 	}
 	var indices []phase0.ValidatorIndex

@@ -4,52 +4,49 @@ import (
 	"context"
 
 	"github.com/attestantio/go-eth2-client/spec/gloas"
-	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/beacon"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
+	"github.com/alea-dv/dvnode/signer"
 )
 
 // announcePreferences tells builders, from Gloas on, whom a coming block is to pay. It looks again
-// every other slot, because preferences hold only under the dependent root that they name, and a
-// beacon node that was away has forgotten them.
-func announcePreferences(j *job) (err error) {
+// every other slot, because preferences hold only under the dependent root that they name.
+func (d *duty) announcePreferences(ctx context.Context) (err error) {
 	var announced schedule.Proposer
-	var recoveries int
-	for j.spec.IsGloas(j.slot) && j.ctx.Err() == nil {
-		ctx, cancel := context.WithTimeout(j.ctx, 2*j.spec.SlotDuration)
-		if proposer, ours := j.schedule.Proposer(ctx, j.slot); ours && (proposer != announced || recoveries != j.beacons.Recoveries()) {
-			recoveries = j.beacons.Recoveries()
-			j.report.Due, j.signed, j.submitErr = 1, 0, nil
-			if err = perform(ctx, j, preferencesDuty(j, proposer)); err == nil && (j.submitErr == nil || beacon.IsRefusal(j.submitErr)) {
-				announced = proposer
-			} else {
-				announced = schedule.Proposer{}
+	for d.spec.IsGloas(d.slot) && ctx.Err() == nil {
+		attempt, cancel := context.WithTimeout(ctx, 2*d.spec.SlotDuration)
+		if proposer, ours := d.schedule.Proposer(attempt, d.slot); ours && proposer != announced {
+			d.due, d.submitted, announced = 1, submission{}, schedule.Proposer{}
+			d.partials.Restart()
+			if err = d.signPreferences(attempt, proposer); err == nil {
+				if failure := d.waitForSubmissions(); failure == nil || beacon.IsRefusal(failure) {
+					announced = proposer
+				}
 			}
 		}
-		<-ctx.Done()
+		<-attempt.Done()
 		cancel()
 	}
 	return err
 }
 
-func preferencesDuty(j *job, proposer schedule.Proposer) duty[derived, *gloas.SignedProposerPreferences] {
-	type signed = *gloas.SignedProposerPreferences
-	settings := j.config.Settings(proposer.Validator)
+func (d *duty) signPreferences(ctx context.Context, proposer schedule.Proposer) error {
+	settings := d.engine.config.Settings(proposer.Validator)
 	preferences := &gloas.ProposerPreferences{
-		DependentRoot: proposer.Dependent, ProposalSlot: j.slot, ValidatorIndex: proposer.Index,
+		DependentRoot: proposer.Dependent, ProposalSlot: d.slot, ValidatorIndex: proposer.Index,
 		FeeRecipient: settings.FeeRecipient, TargetGasLimit: settings.GasLimit,
 	}
-	return duty[derived, signed]{
-		items: func(derived) ([]item[signed], error) {
-			message, err := j.spec.PreferencesMessage(preferences)
-			return []item[signed]{{
-				validator: proposer.Validator, message: message,
-				finish: func(signature phase0.BLSSignature) signed {
-					return &gloas.SignedProposerPreferences{Message: preferences, Signature: signature}
-				},
-			}}, err
-		},
-		submit: j.beacons.SubmitPreferences,
+	message, err := d.spec.PreferencesMessage(preferences)
+	if err != nil {
+		return err
 	}
+	signature, err := d.partials.Sign(ctx, []signer.Request{{Validator: proposer.Validator, Message: message}}).One()
+	if err != nil {
+		return err
+	}
+	signed := []*gloas.SignedProposerPreferences{{Message: preferences, Signature: signature}}
+	d.decided.SetPreferences(signed)
+	submit(ctx, d, signed, d.beacons.SubmitPreferences)
+	return nil
 }

@@ -2,87 +2,120 @@ package duties
 
 import (
 	"context"
+	"maps"
+	"slices"
+	"sync"
 
 	"github.com/attestantio/go-eth2-client/api"
 	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
 	"github.com/attestantio/go-eth2-client/spec"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
-)
 
-// registered is a validator's last signed registration.
-type registered struct {
-	root      phase0.Root
-	signature phase0.BLSSignature
-	// told is one past the epoch in which a beacon node last accepted it.
-	told phase0.Epoch
-}
+	"github.com/alea-dv/dvnode/signer"
+)
 
 // register keeps the validators registered with the builders' relays, until Gloas replaces them.
 // Each slot takes a slice of the validators, so that the work is spread over the epoch.
-func register(j *job) error {
-	type signed struct {
-		validator int
-		*api.VersionedSignedValidatorRegistration
-	}
-	if !j.config.Builder || j.spec.IsGloas(j.slot) {
+func (d *duty) register(ctx context.Context) error {
+	config, known := &d.engine.config, &d.engine.registrations
+	if !config.Builder || d.spec.IsGloas(d.slot) {
 		return nil
 	}
-	validators, epoch := j.schedule.Validators(), j.spec.EpochOf(j.slot)
-	period := min(int(j.spec.SlotsPerEpoch), max(4, len(validators)/64))
-	return perform(j.ctx, j, duty[derived, signed]{
-		items: func(derived) (items []item[signed], _ error) {
-			for v := int(uint64(j.slot) % uint64(period)); v < len(validators); v += period {
-				if state := validators[v].State; !state.IsActive() && !state.IsPending() {
-					continue
-				}
-				settings := j.config.Settings(v)
-				registration, message, err := j.spec.Registration(j.config.Validators[v], settings.FeeRecipient, settings.GasLimit, settings.Since)
-				if err != nil {
-					return nil, err
-				}
-				it := item[signed]{validator: v, message: message, finish: func(signature phase0.BLSSignature) signed {
-					j.updateRegistered(v, func(r *registered) {
-						if r.root != message.ObjectRoot {
-							*r = registered{root: message.ObjectRoot, signature: signature}
-						}
-					})
-					return signed{v, &api.VersionedSignedValidatorRegistration{
-						Version: spec.BuilderVersionV1,
-						V1:      &apiv1.SignedValidatorRegistration{Message: registration, Signature: signature},
-					}}
-				}}
-				j.updateRegistered(v, func(r *registered) {
-					if r.root == message.ObjectRoot {
-						it.known = new(r.signature)
-					}
-				})
-				items = append(items, it)
+	validators := d.schedule.Validators()
+	period := min(int(d.spec.SlotsPerEpoch), max(4, len(validators)/64))
+	var due []registration
+	var requests []signer.Request
+	for v := int(uint64(d.slot) % uint64(period)); v < len(validators); v += period {
+		if state := validators[v].State; !state.IsActive() && !state.IsPending() {
+			continue
+		}
+		settings := config.Settings(v)
+		object, message, err := d.spec.Registration(
+			config.Validators[v], settings.FeeRecipient, settings.GasLimit, settings.Since)
+		if err != nil {
+			return err
+		}
+		due = append(due, registration{validator: v, object: object, root: message.ObjectRoot})
+		requests = append(requests, signer.Request{Validator: v, Message: message})
+	}
+	d.due = len(due)
+
+	round := d.partials.Sign(ctx, requests)
+	var untold []registration
+	for i, r := range due {
+		if last := known.get(r.validator); last.root == r.root {
+			if round.Have(i); last.toldBefore <= d.spec.EpochOf(d.slot) {
+				untold = append(untold, last)
 			}
-			j.report.Due = len(items)
-			return items, nil
-		},
-		submit: func(ctx context.Context, all []signed) error {
-			var fresh []*api.VersionedSignedValidatorRegistration
-			for _, s := range all {
-				j.updateRegistered(s.validator, func(r *registered) {
-					if r.told <= epoch {
-						fresh = append(fresh, s.VersionedSignedValidatorRegistration)
-					}
-				})
-			}
-			if err := j.beacons.SubmitRegistrations(ctx, fresh); err != nil {
-				return err
-			}
-			for _, s := range all {
-				j.updateRegistered(s.validator, func(r *registered) { r.told = epoch + 1 })
-			}
-			return nil
-		},
-	})
+		}
+	}
+	submit(ctx, d, untold, d.submitRegistrations)
+	for batch := range round.Batches() {
+		var fresh []registration
+		for _, signed := range batch {
+			r := due[signed.Request]
+			r.signature = signed.Signature
+			fresh = append(fresh, r)
+		}
+		known.put(fresh, 0)
+		submit(ctx, d, fresh, d.submitRegistrations)
+	}
+	return round.Err()
 }
 
-func (e *Engine) updateRegistered(validator int, change func(*registered)) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	change(&e.registered[validator])
+func (d *duty) submitRegistrations(ctx context.Context, all []registration) error {
+	err := d.beacons.SubmitRegistrations(ctx, signedRegistrations(all))
+	if err == nil {
+		d.engine.registrations.put(all, d.spec.EpochOf(d.slot)+1)
+	}
+	return err
+}
+
+type registration struct {
+	validator int
+	object    *apiv1.ValidatorRegistration
+	root      phase0.Root
+	signature phase0.BLSSignature
+	// toldBefore is one past the epoch in which a beacon node last accepted it.
+	toldBefore phase0.Epoch
+}
+
+func signedRegistrations(all []registration) (signed []*api.VersionedSignedValidatorRegistration) {
+	for _, r := range all {
+		signed = append(signed, &api.VersionedSignedValidatorRegistration{
+			Version: spec.BuilderVersionV1,
+			V1:      &apiv1.SignedValidatorRegistration{Message: r.object, Signature: r.signature},
+		})
+	}
+	return signed
+}
+
+// registrations holds each validator's last signed registration. The zero value is ready.
+type registrations struct {
+	mu   sync.Mutex
+	last map[int]registration
+}
+
+func (s *registrations) get(validator int) registration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.last[validator]
+}
+
+func (s *registrations) put(all []registration, toldBefore phase0.Epoch) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.last == nil {
+		s.last = map[int]registration{}
+	}
+	for _, r := range all {
+		r.toldBefore = toldBefore
+		s.last[r.validator] = r
+	}
+}
+
+func (s *registrations) all() []registration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.last))
 }

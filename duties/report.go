@@ -73,11 +73,11 @@ type Report struct {
 	Cause string
 	// Decision is nil if the duty needs no consensus or reached none. Its Value is left out.
 	Decision *oneshot.Decision
-	// Signers are the operators whose shares arrived, and BadShares those who sent wrong ones.
+	// Signers are the operators whose partial signatures arrived, and BadShares those who sent wrong ones.
 	Signers, BadShares []int
 	// Refusals counts the messages that slashing protection refused here.
 	Refusals int
-	// SignError is why this operator gave no share for some message, if it did not.
+	// SignError is why this operator gave no partial signature for some message, if it did not.
 	SignError error
 	// FetchError is why this operator had no proposal of its own, if it had none.
 	FetchError error

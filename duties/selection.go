@@ -1,8 +1,8 @@
 package duties
 
 import (
+	"cmp"
 	"context"
-	"maps"
 	"slices"
 	"time"
 
@@ -10,130 +10,107 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
+	"github.com/alea-dv/dvnode/duties/internal/decided"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
+	"github.com/alea-dv/dvnode/duties/internal/timing"
+	"github.com/alea-dv/dvnode/signer"
 )
 
-// aggregator is a validator that its proof has selected for a committee or sync subcommittee.
-type aggregator struct {
-	schedule.Member
-	committee uint64
-	proof     phase0.BLSSignature
-}
-
-// selectionLead leaves the beacon node time to join the subnets.
+// selectionLead is a quarter of an epoch, which leaves the beacon node time to join the subnets.
 func selectionLead(spec *eth.Spec) time.Duration {
-	return time.Duration(max(spec.SlotsPerEpoch/4, 3))*spec.SlotDuration - lullAfter(spec)
+	return time.Duration(max(spec.SlotsPerEpoch/4, 3))*spec.SlotDuration - spec.Scale(timing.Lull)
 }
 
-// catchUpLead is the lead of a job that starts late, with this much time left. A node that has just
+// catchUpLead is the lead of a selection that starts late, with this much time left. A node that has just
 // started has a quarter of an epoch to catch up on, which all at once would delay its first attestations.
 func catchUpLead(spec *eth.Spec, left time.Duration) time.Duration {
-	if left > selectionLead(spec)-spec.SlotDuration/4 {
+	if left > selectionLead(spec)-spec.Scale(timing.LateStart) {
 		return left
 	}
-	return (left/spec.SlotDuration+4)/2*spec.SlotDuration - lullAfter(spec)
+	return (left/spec.SlotDuration+4)/2*spec.SlotDuration - spec.Scale(timing.Lull)
 }
 
 // selectAggregators makes the attesters' selection proofs, and subscribes to their subnets.
-func selectAggregators(j *job) error {
-	type subscription = *apiv1.BeaconCommitteeSubscription
-	await.Until(j.ctx, j.at(-catchUpLead(j.spec, max(0, time.Until(j.at(0))))))
+func (d *duty) selectAggregators(ctx context.Context) (err error) {
+	await.Until(ctx, d.at(-catchUpLead(d.spec, max(0, time.Until(d.at(0))))))
 	proofs := map[schedule.Attester]phase0.BLSSignature{}
 	var attesters []schedule.Attester
-	err := j.aheadAndAgain(j.spec.Due(j.slot).Aggregate, func(ctx context.Context) error {
-		attesters = j.schedule.Attesters(ctx, j.slot)
-		j.report.Due = len(attesters)
-		return perform(ctx, j, duty[derived, subscription]{
-			items: func(derived) (items []item[subscription], _ error) {
-				message := j.spec.SelectionMessage(j.slot)
-				for _, a := range attesters {
-					if _, proved := proofs[a]; proved {
-						continue
-					}
-					items = append(items, item[subscription]{
-						validator: a.Validator, message: message,
-						finish: func(proof phase0.BLSSignature) subscription {
-							proofs[a] = proof
-							return &apiv1.BeaconCommitteeSubscription{
-								ValidatorIndex: a.Index, Slot: j.slot, CommitteeIndex: a.Committee,
-								CommitteesAtSlot: a.CommitteeCount, IsAggregator: j.spec.IsAggregator(proof, a.CommitteeSize),
-							}
-						},
-					})
-				}
-				return items, nil
-			},
-			submit: j.beacons.Subscribe,
+	for attempt := range d.aheadAndAgain(ctx, d.spec.Due(d.slot).Aggregate) {
+		attesters = d.schedule.Attesters(attempt, d.slot)
+		d.due = len(attesters)
+		unproved := slices.DeleteFunc(slices.Clone(attesters), func(a schedule.Attester) bool {
+			return !proofs[a].IsZero()
 		})
-	})
-	var selected []aggregator
+		round := d.partials.Sign(attempt, requests(unproved, d.spec.SelectionMessage(d.slot)))
+		for batch := range round.Batches() {
+			var subscriptions []*apiv1.BeaconCommitteeSubscription
+			for _, signed := range batch {
+				a := unproved[signed.Request]
+				proofs[a] = signed.Signature
+				subscriptions = append(subscriptions, &apiv1.BeaconCommitteeSubscription{
+					ValidatorIndex: a.Index, Slot: d.slot,
+					CommitteeIndex: a.Committee, CommitteesAtSlot: a.CommitteeCount,
+					IsAggregator: d.spec.IsAggregator(signed.Signature, a.CommitteeSize),
+				})
+			}
+			d.decided.AddSubscriptions(subscriptions)
+			submit(ctx, d, subscriptions, d.beacons.Subscribe)
+		}
+		err = round.Err()
+	}
+	var selected []decided.Aggregator
 	for _, a := range attesters {
-		if proof, proved := proofs[a]; proved && j.spec.IsAggregator(proof, a.CommitteeSize) {
-			selected = append(selected, aggregator{a.Member, uint64(a.Committee), proof})
+		if proof, proved := proofs[a]; proved && d.spec.IsAggregator(proof, a.CommitteeSize) {
+			selected = append(selected,
+				decided.Aggregator{Member: a.Member, Committee: uint64(a.Committee), Proof: proof})
 		}
 	}
-	j.state.aggregators.Set(selected)
+	d.decided.Aggregators.Set(selected)
 	return err
 }
 
 // selectSyncAggregators makes one proof for each subcommittee in which a validator has a seat.
-func selectSyncAggregators(j *job) error {
-	type seat struct {
-		schedule.Member
-		subcommittee uint64
-	}
-	proved := map[seat]bool{}
-	var selected []aggregator
-	err := j.aheadAndAgain(j.spec.Due(j.slot).Contribution, func(ctx context.Context) error {
-		seats := map[uint64][]seat{}
-		j.report.Due = 0
-		for _, m := range j.schedule.SyncMembers(ctx, j.slot) {
-			for _, position := range m.Seats {
-				if s := (seat{m.Member, j.spec.Subcommittee(position)}); !slices.Contains(seats[s.subcommittee], s) {
-					seats[s.subcommittee] = append(seats[s.subcommittee], s)
-					j.report.Due++
+func (d *duty) selectSyncAggregators(ctx context.Context) (err error) {
+	proved := map[decided.Aggregator]bool{}
+	var selected []decided.Aggregator
+	defer func() { d.decided.SyncAggregators.Set(selected) }()
+	for attempt := range d.aheadAndAgain(ctx, d.spec.Due(d.slot).Contribution) {
+		seats := d.subcommitteeSeats(d.schedule.SyncMembers(attempt, d.slot))
+		d.due = len(seats)
+		seats = slices.DeleteFunc(seats, func(seat decided.Aggregator) bool { return proved[seat] })
+		requests := make([]signer.Request, len(seats))
+		var message *signer.Message
+		for i, seat := range seats {
+			if i == 0 || seat.Committee != seats[i-1].Committee {
+				if message, err = d.spec.SyncSelectionMessage(d.slot, seat.Committee); err != nil {
+					return err
+				}
+			}
+			requests[i] = signer.Request{Validator: seat.Validator, Message: message}
+		}
+		round := d.partials.Sign(attempt, requests)
+		for batch := range round.Batches() {
+			for _, signed := range batch {
+				seat := seats[signed.Request]
+				proved[seat] = true
+				if seat.Proof = signed.Signature; d.spec.IsSyncAggregator(seat.Proof) {
+					selected = append(selected, seat)
 				}
 			}
 		}
-		return perform(ctx, j, duty[derived, struct{}]{
-			items: func(derived) (items []item[struct{}], _ error) {
-				for subcommittee := range maps.Keys(seats) {
-					message, err := j.spec.SyncSelectionMessage(j.slot, subcommittee)
-					if err != nil {
-						return nil, err
-					}
-					for _, s := range slices.DeleteFunc(seats[subcommittee], func(s seat) bool { return proved[s] }) {
-						items = append(items, item[struct{}]{
-							validator: s.Validator, message: message,
-							finish: func(proof phase0.BLSSignature) (_ struct{}) {
-								if proved[s] = true; j.spec.IsSyncAggregator(proof) {
-									selected = append(selected, aggregator{s.Member, subcommittee, proof})
-								}
-								return
-							},
-						})
-					}
-				}
-				return items, nil
-			},
-		})
-	})
-	j.state.syncAggregators.Set(selected)
+		err = round.Err()
+	}
 	return err
 }
 
-// aheadAndAgain does a round of work ahead of the slot, and another in it for what a reorg has
-// added or the first round has not finished.
-func (j *job) aheadAndAgain(deadline time.Duration, round func(context.Context) error) error {
-	if time.Now().Before(j.at(0)) {
-		ahead, cancel := context.WithDeadline(j.ctx, j.at(0))
-		defer cancel()
-		_ = round(ahead) // The second round has the last word.
-		<-ahead.Done()
+// subcommitteeSeats lists each member once for each of its subcommittees, in the subcommittees' order.
+func (d *duty) subcommitteeSeats(members []schedule.SyncMember) (seats []decided.Aggregator) {
+	for _, m := range members {
+		for _, position := range m.Seats {
+			seats = append(seats, decided.Aggregator{Member: m.Member, Committee: d.spec.Subcommittee(position)})
+		}
 	}
-	// An operator that starts late in the slot may be needed for the quorum all the same.
-	ctx, cancel := context.WithTimeout(j.ctx, max(time.Until(j.at(deadline)), j.spec.SlotDuration/4))
-	defer cancel()
-	return round(ctx)
+	slices.SortStableFunc(seats, func(a, b decided.Aggregator) int { return cmp.Compare(a.Committee, b.Committee) })
+	return slices.Compact(seats)
 }

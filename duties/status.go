@@ -3,7 +3,6 @@ package duties
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"time"
@@ -82,11 +81,11 @@ func (e *Engine) Status() Status {
 }
 
 func (e *Engine) notReady(slot phase0.Slot) error {
-	if !e.schedule.Known(slot) {
-		return errors.New("the validators' duties have not been fetched yet")
+	if err := e.schedule.Problem(slot); err != nil {
+		return err
 	}
-	if e.restarted(slot) {
-		for e.restarted(slot + 1) {
+	if earlier := e.record.earlier; earlier.covers(slot) {
+		for earlier.covers(slot + 1) {
 			slot++
 		}
 		return fmt.Errorf("after a restart this operator only follows the others until slot %d is over", slot)
@@ -102,7 +101,8 @@ func (e *Engine) Validator(validator int) (phase0.ValidatorIndex, apiv1.Validato
 
 // ProbeBeacon asks one beacon node how it is. An error means that the URL cannot be used at all.
 func ProbeBeacon(ctx context.Context, url string, network Network) (BeaconStatus, error) {
-	pool, err := newPool([]string{url}, nil, network, func(*eth.Spec) error { return nil }, slog.New(slog.DiscardHandler))
+	bindNothing := func(*eth.Spec) error { return nil }
+	pool, err := newPool([]string{url}, nil, network, bindNothing, slog.New(slog.DiscardHandler))
 	if err != nil {
 		return BeaconStatus{}, err
 	}

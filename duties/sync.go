@@ -1,53 +1,37 @@
 package duties
 
 import (
-	"cmp"
 	"context"
-	"errors"
 
 	"github.com/attestantio/go-eth2-client/spec/altair"
-	"github.com/attestantio/go-eth2-client/spec/phase0"
+
+	"github.com/alea-dv/dvnode/duties/internal/timing"
 )
 
 // signSyncMessages votes for the head that the attestation's instance decided.
-func signSyncMessages(j *job) error {
-	members := j.schedule.SyncMembers(j.ctx, j.slot)
-	if j.report.Due = len(members); len(members) == 0 {
+func (d *duty) signSyncMessages(ctx context.Context) error {
+	members := d.schedule.SyncMembers(ctx, d.slot)
+	if d.due = len(members); d.due == 0 {
 		return nil
 	}
-	vote, err := j.decidedVote()
+	vote, err := d.decidedVote(ctx)
 	if err != nil {
 		return err
 	}
-	// Attestations are due first, and with many validators the two compete for the processor.
-	ctx, cancel := context.WithTimeout(j.ctx, j.spec.SlotDuration/12)
-	j.state.attested.Get(ctx)
+	moment, cancel := context.WithTimeout(ctx, d.spec.Scale(timing.AttestationsFirst))
+	d.decided.Attested.Get(moment)
 	cancel()
 
-	return perform(j.ctx, j, duty[derived, *altair.SyncCommitteeMessage]{
-		items: func(derived) (items []item[*altair.SyncCommitteeMessage], _ error) {
-			message := j.spec.SyncMessage(j.slot, vote.BeaconBlockRoot)
-			for _, m := range members {
-				items = append(items, item[*altair.SyncCommitteeMessage]{
-					validator: m.Validator, message: message,
-					finish: func(signature phase0.BLSSignature) *altair.SyncCommitteeMessage {
-						return &altair.SyncCommitteeMessage{
-							Slot: j.slot, BeaconBlockRoot: vote.BeaconBlockRoot, ValidatorIndex: m.Index, Signature: signature,
-						}
-					},
-				})
-			}
-			return items, nil
-		},
-		submit: j.beacons.SubmitSyncMessages,
-	})
-}
-
-// decidedVote waits for the attestation data that the cluster decided and this operator accepted.
-func (j *job) decidedVote() (*phase0.AttestationData, error) {
-	vote, decided := j.state.vote.Get(j.ctx)
-	if !decided {
-		return nil, cmp.Or(j.noQuorum(), errors.New("no attestation data was agreed on and accepted in time"))
+	round := d.partials.Sign(ctx, requests(members, d.spec.SyncMessage(d.slot, vote.BeaconBlockRoot)))
+	for batch := range round.Batches() {
+		var messages []*altair.SyncCommitteeMessage
+		for _, signed := range batch {
+			messages = append(messages, &altair.SyncCommitteeMessage{
+				Slot: d.slot, BeaconBlockRoot: vote.BeaconBlockRoot,
+				ValidatorIndex: members[signed.Request].Index, Signature: signed.Signature,
+			})
+		}
+		submit(ctx, d, messages, d.beacons.SubmitSyncMessages)
 	}
-	return vote, nil
+	return round.Err()
 }

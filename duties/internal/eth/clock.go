@@ -4,12 +4,17 @@ import (
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
+
+	"github.com/alea-dv/dvnode/duties/internal/timing"
 )
 
 // CurrentSlot is the slot that the wall clock is in, and 0 before genesis.
 func (s *Spec) CurrentSlot() phase0.Slot {
 	return phase0.Slot(max(0, time.Since(s.Genesis)) / s.SlotDuration)
 }
+
+// Scale gives the length of a wait on this chain.
+func (s *Spec) Scale(span timing.Span) time.Duration { return span.Of(s.SlotDuration) }
 
 // Start is the time at which the slot begins.
 func (s *Spec) Start(slot phase0.Slot) time.Time {

@@ -58,8 +58,6 @@ const (
 	// NextAggregate is the wait for one more committee's aggregate once some are in, so that a
 	// committee without an answer costs the others nothing.
 	NextAggregate Span = 1500
-	// SyncCommittee is the wait for the sync committee before its subnets are joined.
-	SyncCommittee Span = 3000
 )
 
 // How long to wait for the other operators.

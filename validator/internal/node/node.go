@@ -242,7 +242,13 @@ func (n *Node) checkRemote(ctx context.Context) {
 type peers struct{ *Node }
 
 func (p peers) Send(to int, payload []byte, expires time.Time) { p.network.Send(to, payload, expires) }
-func (p peers) Up(operator int) bool                           { return p.network.Up(operator) }
+func (p peers) SendUrgent(to int, payload []byte, expires time.Time) {
+	p.network.SendUrgent(to, payload, expires)
+}
+func (p peers) SendBulk(to int, payload []byte, expires time.Time) {
+	p.network.SendBulk(to, payload, expires)
+}
+func (p peers) Up(operator int) bool { return p.network.Up(operator) }
 
 // RemoteSigner returns the remote signer that c names, or nil.
 func RemoteSigner(c Config) (*signer.Remote, error) {

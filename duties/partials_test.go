@@ -15,7 +15,7 @@ import (
 )
 
 func (c *testCluster) signSameVote() map[int]Report {
-	return c.run(func(j *job) error { return c.attesting(j, testVote(1, 1), nil) })
+	return c.run(Attestation, func(ctx context.Context, d *duty) error { return c.sign(ctx, d, testVote(1, 1)) })
 }
 
 func wantOutcome(t *testing.T, r Report, outcome Outcome, cause string) {
@@ -25,57 +25,63 @@ func wantOutcome(t *testing.T, r Report, outcome Outcome, cause string) {
 	}
 }
 
-func TestBadShareCostsNoDutyAndNamesItsSender(t *testing.T) {
+func TestBadPartialCostsNoDutyAndNamesItsSender(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newTestCluster(t)
-		c.changeShares(1, func(_ context.Context, r []signer.Result) { r[0].Share = r[1].Share })
-		c.delayShares(3, time.Second)
+		c.changePartials(1, func(_ context.Context, r []signer.Result) { r[0].Share = r[1].Share })
+		c.delayPartials(3, time.Second)
 		r := c.signSameVote()[0]
 		wantOutcome(t, r, Done, "")
 		if !slices.Equal(r.BadShares, []int{1}) || !slices.Equal(r.Signers, []int{0, 1, 2, 3}) {
-			t.Errorf("bad shares from %v, shares from %v", r.BadShares, r.Signers)
-		}
-		if until := c.engines[0].suspectUntil; until[1] <= testSlot || until[3] != 0 {
-			t.Errorf("operators are suspect until slots %v", until)
+			t.Errorf("wrong partial signatures from %v, and any from %v", r.BadShares, r.Signers)
 		}
 	})
 }
 
-func TestForgersSharesAreTriedLast(t *testing.T) {
+func TestForgersPartialsAreTriedLast(t *testing.T) {
 	for name, c := range map[string]struct {
-		third   func(*testCluster)
+		third   time.Duration // how long operator 3 takes, or 0 if it is down
 		forges  bool
 		took    time.Duration
 		culprit []int
 	}{
-		"the others are enough": {func(c *testCluster) { c.delayShares(3, time.Second) }, true, 1010 * time.Millisecond, nil},
-		"another is down":       {func(c *testCluster) { c.down[3] = true }, false, 10 * time.Millisecond, nil},
-		"another is slow":       {func(c *testCluster) { c.delayShares(3, 3*time.Second) }, false, 1500 * time.Millisecond, nil},
-		"it forges again":       {func(c *testCluster) { c.delayShares(3, 3*time.Second) }, true, 3010 * time.Millisecond, []int{1}},
+		"the others are enough": {time.Second, true, 1010 * time.Millisecond, nil},
+		"another is down":       {0, false, 10 * time.Millisecond, nil},
+		"another is slow":       {3 * time.Second, false, 1500 * time.Millisecond, nil},
+		"it forges again":       {3 * time.Second, true, 3010 * time.Millisecond, []int{1}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				cluster := newTestCluster(t)
-				cluster.engines[0].suspectUntil[1] = testSlot + 1
-				if c.third(cluster); c.forges {
-					cluster.changeShares(1, func(_ context.Context, r []signer.Result) { r[0].Share = r[1].Share })
-				}
-				if r := cluster.signSameVote()[0]; r.Outcome != Done || r.Stages.Exchange != c.took || !slices.Equal(r.BadShares, c.culprit) {
-					t.Errorf("%s after %v, with bad shares from %v", r.Outcome, r.Stages.Exchange, r.BadShares)
+				forging := true
+				cluster.changePartials(1, func(_ context.Context, r []signer.Result) {
+					if forging {
+						r[0].Share = r[1].Share
+					}
+				})
+				cluster.down[3] = true // so that operator 0 must try the forger's
+				cluster.run(SyncMessage, func(ctx context.Context, d *duty) error {
+					return cluster.sign(ctx, d, testVote(1, 1))
+				})
+				cluster.down[3], forging = c.third == 0, c.forges
+				cluster.delayPartials(3, c.third)
+				r := cluster.signSameVote()[0]
+				if r.Outcome != Done || r.Stages.Exchange != c.took || !slices.Equal(r.BadShares, c.culprit) {
+					t.Errorf("%s after %v, with wrong partial signatures from %v", r.Outcome, r.Stages.Exchange, r.BadShares)
 				}
 			})
 		})
 	}
 }
 
-func (c *testCluster) delayShares(operator int, by time.Duration) {
-	c.changeShares(operator, func(context.Context, []signer.Result) { time.Sleep(by) })
+func (c *testCluster) delayPartials(operator int, by time.Duration) {
+	c.changePartials(operator, func(context.Context, []signer.Result) { time.Sleep(by) })
 }
 
 func TestHangingSignerDelaysNoSubmission(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newTestCluster(t)
-		c.changeShares(0, func(ctx context.Context, _ []signer.Result) { <-ctx.Done() })
+		c.changePartials(0, func(ctx context.Context, _ []signer.Result) { <-ctx.Done() })
 		r := c.signSameVote()[0]
 		wantOutcome(t, r, Done, "")
 		if r.Stages.Exchange != 10*time.Millisecond || r.SignError == nil {
@@ -88,17 +94,19 @@ func TestOneRefusedValidatorCostsNoOther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newTestCluster(t)
 		c.down[3] = true
-		c.engines[0].config.Signer.Sign(t.Context(), []signer.Request{{Validator: 1, Message: must(c.spec.AttestationMessage(testVote(2, 1)))}})
+		other := must(c.spec.AttestationMessage(testVote(2, 1)))
+		c.engines[0].config.Signer.Sign(t.Context(), []signer.Request{{Validator: 1, Message: other}})
 		reports := c.signSameVote()
-		wantOutcome(t, reports[0], Missed, "2 of the 3 shares needed: this operator gave none")
-		wantOutcome(t, reports[1], Missed, "none came from operator 3; only shares for other validators or messages came from operator 0")
+		wantOutcome(t, reports[0], Missed, "2 of the 3 partial signatures needed: this operator gave none")
+		wantOutcome(t, reports[1], Missed,
+			"none came from operator 3; only ones for other validators or messages came from operator 0")
 		if r := reports[0]; r.Lost != 1 || r.Due != 2 || r.Refusals != 1 {
 			t.Errorf("%+v", r)
 		}
 	})
 }
 
-func TestSharesLostInARestartAreAskedForAgain(t *testing.T) {
+func TestPartialsLostInARestartAreAskedForAgain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newTestCluster(t)
 		back := time.Now().Add(time.Second)
@@ -111,8 +119,8 @@ func TestHeldOperatorsSignNothing(t *testing.T) {
 	for cause, hold := range map[string]func(*Engine){
 		"watching": func(e *Engine) { e.config.Hold = func() error { return errors.New("watching") } },
 		"no space": func(e *Engine) {
-			e.config.Signer = fullDisk{e.config.Signer}
-			_ = e.stateOf(testSlot).record()
+			e.record.signer = fullDisk{e.config.Signer}
+			_ = e.record.write(testSlot)
 		},
 	} {
 		synctest.Test(t, func(t *testing.T) {
@@ -121,7 +129,7 @@ func TestHeldOperatorsSignNothing(t *testing.T) {
 			reports := c.signSameVote()
 			wantOutcome(t, reports[0], Missed, cause)
 			if signers := reports[1].Signers; !slices.Equal(signers, []int{1, 2, 3}) {
-				t.Errorf("shares came from %v", signers)
+				t.Errorf("partial signatures came from %v", signers)
 			}
 		})
 	}

@@ -2,6 +2,7 @@ package schedule
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"reflect"
 	"slices"
@@ -18,9 +19,10 @@ import (
 const validators, slotsPerEpoch = 16, 8
 
 // start returns a chain that stays in one slot, which may be before genesis, and a way to follow it.
-func start(t *testing.T, slot int) (*chain.Chain, func() *refresher) {
+func start(t *testing.T, slot int) (*chain.Chain, func() *Schedule) {
 	config := chain.Config{
-		Preset: chain.Minimal, SlotTime: time.Hour, Genesis: time.Now().Add(-time.Duration(slot) * time.Hour).Truncate(time.Second),
+		Preset: chain.Minimal, SlotTime: time.Hour,
+		Genesis:   time.Now().Add(-time.Duration(slot) * time.Hour).Truncate(time.Second),
 		Endpoints: 1, House: validators, GloasEpoch: 1,
 	}
 	var keys []phase0.BLSPubKey
@@ -42,7 +44,7 @@ func start(t *testing.T, slot int) (*chain.Chain, func() *refresher) {
 		t.Fatal(err)
 	}
 	pool.Probe(t.Context())
-	return c, func() *refresher { return &refresher{Schedule: New(pool, keys, logger)} }
+	return c, func() *Schedule { return New(pool, keys, logger) }
 }
 
 type epochDuties struct {
@@ -51,12 +53,20 @@ type epochDuties struct {
 	Proposers        []Proposer
 }
 
-// refreshed does a thorough round in one epoch, and returns the duties of another.
-func refreshed(t *testing.T, r *refresher, present, epoch phase0.Epoch) (d epochDuties) {
+// refreshed does what Run does in one slot, and returns an epoch's duties.
+func refreshed(t *testing.T, r *Schedule, epoch phase0.Epoch) (d epochDuties) {
 	t.Helper()
-	if err := r.refresh(t.Context(), present, true); err != nil {
+	if r.reorganized(t.Context(), epoch) {
+		r.generation++
+	}
+	if err := errors.Join(
+		r.lookUp(t.Context(), true),
+		r.attesters.refresh(t.Context(), r, epoch, r.fetchAttesters),
+		r.proposers.refresh(t.Context(), r, epoch, r.fetchProposers),
+	); err != nil {
 		t.Fatal(err)
 	}
+	_ = r.payloadAttesters.refresh(t.Context(), r, epoch, r.fetchPayloadAttesters) // Not before the fork.
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel() // What is not known is not waited for.
 	first := phase0.Slot(epoch * slotsPerEpoch)
@@ -73,10 +83,11 @@ func refreshed(t *testing.T, r *refresher, present, epoch phase0.Epoch) (d epoch
 func TestReorgHasDutiesFetchedAgain(t *testing.T) {
 	c, follow := start(t, 2*slotsPerEpoch+3)
 	r := follow()
-	before := refreshed(t, r, 2, 3)
+	before := refreshed(t, r, 3)
 	c.Reorg()
-	got, want := refreshed(t, r, 2, 3), refreshed(t, follow(), 2, 3)
-	if !reflect.DeepEqual(got, want) || reflect.DeepEqual(got, before) || len(got.PayloadAttesters) == 0 || len(got.Proposers) == 0 {
+	got, want := refreshed(t, r, 3), refreshed(t, follow(), 3)
+	if !reflect.DeepEqual(got, want) || reflect.DeepEqual(got, before) ||
+		len(got.PayloadAttesters) == 0 || len(got.Proposers) == 0 {
 		t.Errorf("got %v, want %v, and before it was %v", got, want, before)
 	}
 }
@@ -85,14 +96,15 @@ func TestReorgHasDutiesFetchedAgain(t *testing.T) {
 func TestProposersDependOnTheSameBlockAsAttesters(t *testing.T) {
 	_, follow := start(t, 2*slotsPerEpoch+3)
 	r := follow()
-	if got, want := refreshed(t, r, 2, 2).Proposers[0].Dependent, r.attesters[2].dependent; got != want {
+	if got, want := refreshed(t, r, 2).Proposers[0].Dependent, r.attesters.pages[2].dependent; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }
 
 func TestDutiesAreKnownAndKeptBeforeGenesis(t *testing.T) {
 	_, follow := start(t, -1)
-	if d := refreshed(t, follow(), 0, 0); len(d.Attesters) != validators || len(d.Proposers) == 0 || d.Proposers[0].Slot == 0 {
+	d := refreshed(t, follow(), 0)
+	if len(d.Attesters) != validators || len(d.Proposers) == 0 || d.Proposers[0].Slot == 0 {
 		t.Errorf("%+v", d)
 	}
 }
@@ -100,13 +112,11 @@ func TestDutiesAreKnownAndKeptBeforeGenesis(t *testing.T) {
 func TestSlashedValidatorStopsAttesting(t *testing.T) {
 	c, follow := start(t, 3)
 	r := follow()
-	refreshed(t, r, 0, 1)
+	refreshed(t, r, 1)
 	c.Slash(5)
-	if err := r.fetchValidators(t.Context(), 0); err != nil {
-		t.Fatal(err)
-	}
-	attesters := refreshed(t, r, 0, 1).Attesters
-	if len(attesters) != validators-1 || slices.ContainsFunc(attesters, func(a Attester) bool { return a.Validator == 5 }) {
+	attesters := refreshed(t, r, 1).Attesters
+	if len(attesters) != validators-1 ||
+		slices.ContainsFunc(attesters, func(a Attester) bool { return a.Validator == 5 }) {
 		t.Errorf("%+v", attesters)
 	}
 }

@@ -4,7 +4,7 @@
 // 	protoc        v3.21.12
 // source: message.proto
 
-package mailbox
+package router
 
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
@@ -21,7 +21,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Message belongs to one job: a slot and a kind of duty. An unknown kind or body is ignored.
+// Message belongs to one duty: a slot and a kind. An unknown kind or body is ignored.
 type Message struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Slot  uint64                 `protobuf:"varint,1,opt,name=slot,proto3" json:"slot,omitempty"`
@@ -29,7 +29,7 @@ type Message struct {
 	// Types that are valid to be assigned to Body:
 	//
 	//	*Message_Consensus
-	//	*Message_Shares
+	//	*Message_Partials
 	//	*Message_Ask
 	//	*Message_HeadSlot
 	//	*Message_Sidecar
@@ -98,10 +98,10 @@ func (x *Message) GetConsensus() []byte {
 	return nil
 }
 
-func (x *Message) GetShares() []byte {
+func (x *Message) GetPartials() []byte {
 	if x != nil {
-		if x, ok := x.Body.(*Message_Shares); ok {
-			return x.Shares
+		if x, ok := x.Body.(*Message_Partials); ok {
+			return x.Partials
 		}
 	}
 	return nil
@@ -139,17 +139,17 @@ type isMessage_Body interface {
 }
 
 type Message_Consensus struct {
-	// A message of the job's oneshot instance.
+	// A message of the duty's consensus instance.
 	Consensus []byte `protobuf:"bytes,3,opt,name=consensus,proto3,oneof"`
 }
 
-type Message_Shares struct {
-	// Records of a validator's position (4 bytes, little-endian), a signing root and a share.
-	Shares []byte `protobuf:"bytes,4,opt,name=shares,proto3,oneof"`
+type Message_Partials struct {
+	// Records of a validator's position (4 bytes, little-endian), a signing root and a partial signature.
+	Partials []byte `protobuf:"bytes,4,opt,name=partials,proto3,oneof"`
 }
 
 type Message_Ask struct {
-	// Asks for the shares again. A restart loses what had been received.
+	// Asks for the partial signatures again. A restart loses what had been received.
 	Ask bool `protobuf:"varint,5,opt,name=ask,proto3,oneof"`
 }
 
@@ -164,7 +164,7 @@ type Message_Sidecar struct {
 
 func (*Message_Consensus) isMessage_Body() {}
 
-func (*Message_Shares) isMessage_Body() {}
+func (*Message_Partials) isMessage_Body() {}
 
 func (*Message_Ask) isMessage_Body() {}
 
@@ -229,19 +229,19 @@ var File_message_proto protoreflect.FileDescriptor
 
 const file_message_proto_rawDesc = "" +
 	"\n" +
-	"\rmessage.proto\x12\rdvnode.duties\"\xda\x01\n" +
+	"\rmessage.proto\x12\rdvnode.duties\"\xde\x01\n" +
 	"\aMessage\x12\x12\n" +
 	"\x04slot\x18\x01 \x01(\x04R\x04slot\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\rR\x04kind\x12\x1e\n" +
-	"\tconsensus\x18\x03 \x01(\fH\x00R\tconsensus\x12\x18\n" +
-	"\x06shares\x18\x04 \x01(\fH\x00R\x06shares\x12\x12\n" +
+	"\tconsensus\x18\x03 \x01(\fH\x00R\tconsensus\x12\x1c\n" +
+	"\bpartials\x18\x04 \x01(\fH\x00R\bpartials\x12\x12\n" +
 	"\x03ask\x18\x05 \x01(\bH\x00R\x03ask\x12\x1d\n" +
 	"\thead_slot\x18\x06 \x01(\x04H\x00R\bheadSlot\x122\n" +
 	"\asidecar\x18\a \x01(\v2\x16.dvnode.duties.SidecarH\x00R\asidecarB\x06\n" +
 	"\x04body\"7\n" +
 	"\aSidecar\x12\x14\n" +
 	"\x05blobs\x18\x01 \x01(\fR\x05blobs\x12\x16\n" +
-	"\x06proofs\x18\x02 \x01(\fR\x06proofsB3Z1github.com/alea-dv/dvnode/duties/internal/mailboxb\x06proto3"
+	"\x06proofs\x18\x02 \x01(\fR\x06proofsB2Z0github.com/alea-dv/dvnode/duties/internal/routerb\x06proto3"
 
 var (
 	file_message_proto_rawDescOnce sync.Once
@@ -276,7 +276,7 @@ func file_message_proto_init() {
 	}
 	file_message_proto_msgTypes[0].OneofWrappers = []any{
 		(*Message_Consensus)(nil),
-		(*Message_Shares)(nil),
+		(*Message_Partials)(nil),
 		(*Message_Ask)(nil),
 		(*Message_HeadSlot)(nil),
 		(*Message_Sidecar)(nil),

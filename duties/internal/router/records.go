@@ -1,4 +1,4 @@
-package mailbox
+package router
 
 import (
 	"encoding/binary"
@@ -14,23 +14,23 @@ import (
 
 const (
 	subjectSize = 4 + len(phase0.Root{})
-	// RecordSize is the length of one share on the wire.
+	// RecordSize is the length of one partial signature on the wire.
 	RecordSize = subjectSize + signer.ShareSize
 )
 
-// Subject says whose signature a share is part of, and on what.
+// Subject says whose signature a partial signature belongs to, and on what.
 type Subject struct {
 	Validator int
 	Root      phase0.Root
 }
 
-// AppendRecord adds a share to the body of a message.
-func AppendRecord(records []byte, subject Subject, share *signer.Share) []byte {
+// AppendRecord adds a partial signature to the body of a message.
+func AppendRecord(records []byte, subject Subject, partial *signer.Share) []byte {
 	records = binary.LittleEndian.AppendUint32(records, uint32(subject.Validator))
-	return append(append(records, subject.Root[:]...), share[:]...)
+	return append(append(records, subject.Root[:]...), partial[:]...)
 }
 
-// Records yields the shares of a message that Receive has accepted, without copying them.
+// Records yields the partial signatures of a message that Receive has accepted, without copying them.
 func Records(records []byte) iter.Seq2[Subject, *signer.Share] {
 	return func(yield func(Subject, *signer.Share) bool) {
 		for record := range slices.Chunk(records, RecordSize) {
@@ -59,9 +59,9 @@ func PackBlobs(blobs eth.Blobs) *Message_Sidecar {
 	return &Message_Sidecar{packed}
 }
 
-// UnpackBlobs returns the letter's blobs if it has exactly count of them.
-func (l Letter) UnpackBlobs(count int) (eth.Blobs, bool) {
-	packed, proofs := l.GetSidecar().GetBlobs(), l.GetSidecar().GetProofs()
+// UnpackBlobs returns the message's blobs if it has exactly count of them.
+func (m Received) UnpackBlobs(count int) (eth.Blobs, bool) {
+	packed, proofs := m.GetSidecar().GetBlobs(), m.GetSidecar().GetProofs()
 	if len(packed) != count*blobSize || len(proofs)%proofSize != 0 {
 		return eth.Blobs{}, false
 	}
