@@ -74,8 +74,8 @@ type Node struct {
 	graffiti     map[int]string // by validator
 	chain        atomic.Pointer[signer.Chain]
 
-	badPayloads []atomic.Uint64 // by operator
-	heartbeat   atomic.Pointer[[]byte]
+	badPayloads, violations []atomic.Uint64 // by operator
+	heartbeat               atomic.Pointer[[]byte]
 
 	stopped chan struct{}
 	err     error
@@ -136,7 +136,7 @@ func (n *Node) open(ctx context.Context, wrap func(duties.Signer) duties.Signer)
 	if err := cmp.Or(n.openApprovals(), n.openDoppelganger()); err != nil {
 		return err
 	}
-	n.badPayloads = make([]atomic.Uint64, len(c.Operators))
+	n.badPayloads, n.violations = make([]atomic.Uint64, len(c.Operators)), make([]atomic.Uint64, len(c.Operators))
 	n.metrics = n.newMetrics()
 	var keys duties.Signer = n.keys.Signer
 	if wrap != nil {
@@ -146,6 +146,7 @@ func (n *Node) open(ctx context.Context, wrap func(duties.Signer) duties.Signer)
 		Self: self, Operators: len(c.Operators), Validators: validators, Network: dutiesNetwork(c.Network),
 		Beacons: n.config.beaconURLs(), Builder: n.config.Builder, Settings: n.settings, Hold: n.doppelganger.Hold,
 		DialBeacon: sockets.From(ctx).DialContext,
+		Violation:  n.noteViolation,
 		Consensus:  consensus, Signer: keys, Peers: peers{n}, Observer: observer{n}, Logger: n.config.Logger,
 	})
 	if err != nil {
@@ -225,6 +226,14 @@ func (n *Node) receive(from int, payload []byte) {
 	if err := n.engine.Receive(from, payload); err != nil {
 		n.badPayloads[from].Add(1)
 		n.config.Logger.Debug("payload refused", "operator", from, "cause", err)
+	}
+}
+
+// noteViolation logs the 1st, 2nd, 4th and so on of each operator, so that none can flood the log.
+func (n *Node) noteViolation(operator int, cause error) {
+	if count := n.violations[operator].Add(1); count&(count-1) == 0 {
+		n.config.Logger.Warn("an operator broke the consensus protocol, and its message was dropped",
+			"operator", operator, "cause", cause, "count", count)
 	}
 }
 

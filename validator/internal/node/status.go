@@ -108,6 +108,7 @@ func (n *Node) countRefusals(s *status.Status) {
 	for i, operator := range s.Operators {
 		if i != s.Self {
 			operator.Refused["bad_payload"] = n.badPayloads[i].Load()
+			operator.Refused["protocol_violation"] = n.violations[i].Load()
 		}
 	}
 }
