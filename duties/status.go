@@ -45,6 +45,8 @@ type BeaconStatus struct {
 	Version  string
 	HeadSlot phase0.Slot
 	Latency  time.Duration
+	// Usable is set if duties may rest on the node. One that is not "ok" may be, and is asked last.
+	Usable bool
 }
 
 // Proposal is a block that one of the validators is to propose.
@@ -112,6 +114,6 @@ func ProbeBeacon(ctx context.Context, url string, network Network) (BeaconStatus
 func beaconStatus(h beacon.Health) BeaconStatus {
 	return BeaconStatus{
 		Name: h.Name, State: string(h.State), Problem: h.Problem,
-		Version: h.Version, HeadSlot: h.HeadSlot, Latency: h.Latency,
+		Version: h.Version, HeadSlot: h.HeadSlot, Latency: h.Latency, Usable: h.Usable,
 	}
 }

@@ -33,16 +33,31 @@ func fetchList[D any](ctx context.Context, n *node, r request) (Assignments[D], 
 	return Assignments[D]{*list.Data, list.Dependent}, nil
 }
 
+// question is a route that takes an epoch and a list of validators.
+type question[D any] struct {
+	route string
+	// everyone is set if each validator has an entry, as long as it is active.
+	everyone bool
+	// read says whose entry it is, and whether it can be one of the epoch's.
+	read func(*D) (phase0.ValidatorIndex, bool)
+}
+
 // askInBatches asks about many validators. With none it asks nothing, which a node would take for all.
-func askInBatches[D any](ctx context.Context, p *Pool, route string, epoch phase0.Epoch, indices []phase0.ValidatorIndex,
+func askInBatches[D any](ctx context.Context, p *Pool, q question[D], epoch phase0.Epoch,
+	indices []phase0.ValidatorIndex,
 ) (all Assignments[D], err error) {
 	for batch := range slices.Chunk(indices, questionSize) {
-		r := request{path: fmt.Sprintf("%s/%d", route, epoch)}
+		r := request{path: fmt.Sprintf("%s/%d", q.route, epoch)}
 		if r.body, err = json.Marshal(batch); err != nil {
 			return all, err
 		}
-		part, err := ask(ctx, p, func(ctx context.Context, n *node) (Assignments[D], error) {
-			return fetchList[D](ctx, n, r)
+		part, err := askForBest(ctx, p, func(ctx context.Context, n *node) (Assignments[D], int, error) {
+			list, err := fetchList[D](ctx, n, r)
+			if err != nil {
+				return list, 0, err
+			}
+			missing, err := q.check(list.Duties, batch)
+			return list, missing, err
 		})
 		if err != nil {
 			return all, err
@@ -51,6 +66,28 @@ func askInBatches[D any](ctx context.Context, p *Pool, route string, epoch phase
 		all = Assignments[D]{append(all.Duties, part.Duties...), cmp.Or(all.Dependent, part.Dependent)}
 	}
 	return all, nil
+}
+
+// check refuses a list that cannot be right, and counts the entries that may be missing.
+func (q question[D]) check(list []*D, asked []phase0.ValidatorIndex) (missing int, _ error) {
+	seen := make(map[phase0.ValidatorIndex]bool, len(asked))
+	for _, index := range asked {
+		seen[index] = false
+	}
+	for _, entry := range list {
+		index, fits := q.read(entry)
+		switch again, wanted := seen[index]; {
+		case !fits:
+			return 0, unusablef("the duty of validator %d cannot be one of that epoch", index)
+		case !wanted || again && q.everyone:
+			return 0, unusablef("it names validator %d unasked, or twice", index)
+		}
+		seen[index] = true
+	}
+	if q.everyone {
+		return len(seen) - len(list), nil
+	}
+	return max(0, 1-len(list)), nil
 }
 
 // validatorsByID must be given an ID. With none, a node sends its whole registry.
@@ -70,8 +107,9 @@ func validatorsByID[ID phase0.BLSPubKey | phase0.ValidatorIndex](ctx context.Con
 // Validators passes each of the keys that the chain knows to found.
 func (p *Pool) Validators(ctx context.Context, keys []phase0.BLSPubKey, found func(*apiv1.Validator)) error {
 	for batch := range slices.Chunk(keys, questionSize) {
-		known, err := ask(ctx, p, func(ctx context.Context, n *node) ([]*apiv1.Validator, error) {
-			return validatorsByID(ctx, n, batch)
+		known, err := askForBest(ctx, p, func(ctx context.Context, n *node) ([]*apiv1.Validator, int, error) {
+			known, err := validatorsByID(ctx, n, batch)
+			return known, len(batch) - len(known), err
 		})
 		if err != nil {
 			return err
@@ -86,19 +124,36 @@ func (p *Pool) Validators(ctx context.Context, keys []phase0.BLSPubKey, found fu
 // Attesters returns the validators' attestation duties.
 func (p *Pool) Attesters(ctx context.Context, epoch phase0.Epoch, indices []phase0.ValidatorIndex,
 ) (Assignments[apiv1.AttesterDuty], error) {
-	return askInBatches[apiv1.AttesterDuty](ctx, p, "/eth/v1/validator/duties/attester", epoch, indices)
+	return askInBatches(ctx, p, question[apiv1.AttesterDuty]{
+		route: "/eth/v1/validator/duties/attester", everyone: true,
+		read: func(d *apiv1.AttesterDuty) (phase0.ValidatorIndex, bool) {
+			return d.ValidatorIndex, p.Spec().EpochOf(d.Slot) == epoch &&
+				d.ValidatorCommitteeIndex < d.CommitteeLength && uint64(d.CommitteeIndex) < d.CommitteesAtSlot
+		},
+	}, epoch, indices)
 }
 
 // SyncMembers returns the validators' seats in the sync committee of the epoch's period.
 func (p *Pool) SyncMembers(ctx context.Context, epoch phase0.Epoch, indices []phase0.ValidatorIndex,
 ) (Assignments[apiv1.SyncCommitteeDuty], error) {
-	return askInBatches[apiv1.SyncCommitteeDuty](ctx, p, "/eth/v1/validator/duties/sync", epoch, indices)
+	return askInBatches(ctx, p, question[apiv1.SyncCommitteeDuty]{
+		route: "/eth/v1/validator/duties/sync",
+		read: func(d *apiv1.SyncCommitteeDuty) (phase0.ValidatorIndex, bool) {
+			return d.ValidatorIndex, !slices.ContainsFunc(d.ValidatorSyncCommitteeIndices,
+				func(seat phase0.CommitteeIndex) bool { return uint64(seat) >= p.Spec().SyncCommitteeSize })
+		},
+	}, epoch, indices)
 }
 
 // PayloadAttesters returns the validators' seats in the payload timeliness committees.
 func (p *Pool) PayloadAttesters(ctx context.Context, epoch phase0.Epoch, indices []phase0.ValidatorIndex,
 ) (Assignments[apiv1.PTCDuty], error) {
-	return askInBatches[apiv1.PTCDuty](ctx, p, "/eth/v1/validator/duties/ptc", epoch, indices)
+	return askInBatches(ctx, p, question[apiv1.PTCDuty]{
+		route: "/eth/v1/validator/duties/ptc",
+		read: func(d *apiv1.PTCDuty) (phase0.ValidatorIndex, bool) {
+			return d.ValidatorIndex, p.Spec().EpochOf(d.Slot) == epoch
+		},
+	}, epoch, indices)
 }
 
 // Proposers returns every proposer of the epoch.
@@ -109,14 +164,36 @@ func (p *Pool) Proposers(ctx context.Context, epoch phase0.Epoch) (Assignments[a
 		if _, refused := errors.AsType[*statusError](err); refused && !p.Spec().IsGloas(p.Spec().FirstSlot(epoch)) {
 			list, err = fetchList[apiv1.ProposerDuty](ctx, n, get("/eth/v1/validator/duties/proposer/%d", epoch))
 		}
-		return list, err
+		if err != nil {
+			return list, err
+		}
+		return list, p.checkProposers(epoch, list.Duties)
 	})
+}
+
+// checkProposers wants one for each slot. Clients differ on the slot of the genesis block.
+func (p *Pool) checkProposers(epoch phase0.Epoch, duties []*apiv1.ProposerDuty) error {
+	spec, count := p.Spec(), map[phase0.Slot]int{}
+	for _, duty := range duties {
+		if count[duty.Slot]++; spec.EpochOf(duty.Slot) != epoch {
+			return unusablef("slot %d is not in epoch %d", duty.Slot, epoch)
+		}
+	}
+	for slot := max(1, spec.FirstSlot(epoch)); slot < spec.FirstSlot(epoch+1); slot++ {
+		if count[slot] != 1 {
+			return unusablef("it has %d proposers for slot %d", count[slot], slot)
+		}
+	}
+	return nil
 }
 
 // Live returns those of the validators that the chain has heard from in the epoch.
 func (p *Pool) Live(ctx context.Context, epoch phase0.Epoch, indices []phase0.ValidatorIndex,
 ) (live []phase0.ValidatorIndex, err error) {
-	answers, err := askInBatches[apiv1.ValidatorLiveness](ctx, p, "/eth/v1/validator/liveness", epoch, indices)
+	answers, err := askInBatches(ctx, p, question[apiv1.ValidatorLiveness]{
+		route: "/eth/v1/validator/liveness", everyone: true,
+		read: func(l *apiv1.ValidatorLiveness) (phase0.ValidatorIndex, bool) { return l.Index, true },
+	}, epoch, indices)
 	if err == nil && len(answers.Duties) < len(indices) {
 		return nil, fmt.Errorf("the beacon node told the liveness of %d validators, not %d", len(answers.Duties), len(indices))
 	}

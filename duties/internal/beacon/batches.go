@@ -47,7 +47,8 @@ func halveUntilTaken[M any](batch []M, send func([]M) error) (refusal error) {
 	parts := [][]M{batch}
 	for i := 0; i < len(parts); i++ {
 		switch part, err := parts[i], send(parts[i]); {
-		case err == nil:
+		// A list that is refused whole for one known message may have others that are not.
+		case err == nil, unlessKnown(err) == nil && (len(part) == 1 || namesFailures(err)):
 		case !hasStatus(err, http.StatusBadRequest, http.StatusRequestEntityTooLarge):
 			return err
 		case len(part) > 1 && len(parts)+2 <= maxTries && !namesFailures(err):

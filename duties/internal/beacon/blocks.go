@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"net/http"
 	"strconv"
 	"strings"
 
@@ -13,7 +12,6 @@ import (
 	apifulu "github.com/attestantio/go-eth2-client/api/v1/fulu"
 	apigloas "github.com/attestantio/go-eth2-client/api/v1/gloas"
 	"github.com/attestantio/go-eth2-client/spec"
-	"github.com/attestantio/go-eth2-client/spec/deneb"
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
@@ -76,12 +74,9 @@ func (p *Pool) Block(ctx context.Context, order BlockOrder) (Proposal, error) {
 }
 
 func (n *node) produceFulu(ctx context.Context, chain *eth.Spec, order BlockOrder) ([]byte, eth.Blobs, error) {
-	r := get("/eth/v3/validator/blocks/%d?%s&builder_boost_factor=%d", order.Slot, order.query(), order.boost())
-	r.header = http.Header{"Accept": {preferSSZ}}
-	answer, err := n.do(ctx, r)
-	if hasStatus(err, http.StatusNotAcceptable) {
-		answer, err = n.do(ctx, request{path: r.path})
-	}
+	const route = "/eth/v3/validator/blocks"
+	answer, err := n.getEither(ctx, route,
+		get("%s/%d?%s&builder_boost_factor=%d", route, order.Slot, order.query(), order.boost()))
 	if err != nil {
 		return nil, eth.Blobs{}, err
 	}
@@ -98,11 +93,7 @@ func (n *node) produceFulu(ctx context.Context, chain *eth.Spec, order BlockOrde
 }
 
 func (n *node) produceGloas(ctx context.Context, chain *eth.Spec, order BlockOrder) ([]byte, eth.Blobs, error) {
-	const route = "/eth/v4/validator/blocks"
-	r := versioned(fmt.Sprintf("%s/%d?%s&include_payload=true", route, order.Slot, order.query()), spec.DataVersionGloas)
-	r.header.Set("Accept", preferSSZ)
-	builders := &gloas.BuilderConfig{BuilderBoostFactor: order.boost(), Builders: []*gloas.BuilderEntry{}}
-	answer, err := n.postEither(ctx, route, r, bodyOf(chain, builders))
+	answer, err := n.orderGloas(ctx, chain, order)
 	if err != nil {
 		return nil, eth.Blobs{}, err
 	}
@@ -118,6 +109,25 @@ func (n *node) produceGloas(ctx context.Context, chain *eth.Spec, order BlockOrd
 	return chain.EncodeGloasProposal(proposal)
 }
 
+// orderGloas uses the form of the route that the node has.
+func (n *node) orderGloas(ctx context.Context, chain *eth.Spec, order BlockOrder) (response, error) {
+	const route = "/eth/v4/validator/blocks"
+	path := fmt.Sprintf("%s/%d?%s&include_payload=true", route, order.Slot, order.query())
+	if !n.quirks.has(blocksByGET) {
+		r := versioned(path, spec.DataVersionGloas)
+		r.header.Set("Accept", preferSSZ)
+		builders := &gloas.BuilderConfig{BuilderBoostFactor: order.boost(), Builders: []*gloas.BuilderEntry{}}
+		if answer, err := n.postEither(ctx, route, r, bodyOf(chain, builders)); !lacksRoute(err) {
+			return answer, err
+		}
+	}
+	answer, err := n.getEither(ctx, route, get("%s&builder_boost_factor=%d", path, order.boost()))
+	if err == nil {
+		n.quirks.add(blocksByGET)
+	}
+	return answer, err
+}
+
 // payloadIs reads what a block's answer says of its payload, in a header or else in the JSON.
 func (r response) payloadIs(property string) bool {
 	text := r.header.Get("Eth-Execution-Payload-" + property)
@@ -126,37 +136,4 @@ func (r response) payloadIs(property string) bool {
 	}
 	holds, _ := strconv.ParseBool(text)
 	return holds
-}
-
-// SubmitBlock publishes a block.
-func (p *Pool) SubmitBlock(ctx context.Context, block *eth.Block, signature phase0.BLSSignature, blobs eth.Blobs) error {
-	switch whole, blinded := block.Signed(signature, blobs); {
-	case blinded != nil:
-		return p.publish(ctx, versioned("/eth/v2/beacon/blinded_blocks", blinded.Version), blinded.Fulu)
-	case whole.Gloas != nil:
-		return p.publish(ctx, versioned("/eth/v2/beacon/blocks", whole.Version), whole.Gloas)
-	default:
-		return p.publish(ctx, versioned("/eth/v2/beacon/blocks", whole.Version), whole.Fulu)
-	}
-}
-
-// SubmitEnvelope publishes the payload of a self-built Gloas block.
-func (p *Pool) SubmitEnvelope(ctx context.Context, block *eth.Block, signature phase0.BLSSignature, blobs eth.Blobs) error {
-	if len(blobs.Blobs) == 0 {
-		blobs = eth.Blobs{Blobs: []deneb.Blob{}, Proofs: []deneb.KZGProof{}} // In JSON, nil would be null.
-	}
-	r := versioned("/eth/v1/beacon/execution_payload_envelopes", spec.DataVersionGloas)
-	r.header.Set("Eth-Blob-Data-Included", "true")
-	return p.publish(ctx, r, &apigloas.SignedExecutionPayloadEnvelopeContents{
-		SignedExecutionPayloadEnvelope: &gloas.SignedExecutionPayloadEnvelope{Message: block.Envelope, Signature: signature},
-		KZGProofs:                      blobs.Proofs, Blobs: blobs.Blobs,
-	})
-}
-
-func (p *Pool) publish(ctx context.Context, r request, message eth.Container) error {
-	body := bodyOf(p.Spec(), message)
-	return tell(ctx, p, func(ctx context.Context, n *node) error {
-		_, err := n.postEither(ctx, r.path, r, body)
-		return err
-	})
 }

@@ -167,14 +167,16 @@ func bodyOf(spec *eth.Spec, c eth.Container) eitherBody {
 
 // postEither sends SSZ, which a node or its proxy need not take, and otherwise JSON. It remembers the
 // routes that take only JSON.
-func (n *node) postEither(ctx context.Context, route string, r request, body eitherBody) (answer response, err error) {
+func (n *node) postEither(ctx context.Context, route string, r request, body eitherBody,
+) (answer response, err error) {
 	if !n.quirks.has(onlyJSON + quirk(route)) {
 		binary := request{path: r.path, header: r.header.Clone()}
 		binary.header.Set("Content-Type", sszType)
 		if binary.body, err = body.ssz(); err != nil {
 			return answer, err
 		}
-		if answer, err = n.do(ctx, binary); !hasStatus(err, http.StatusUnsupportedMediaType, http.StatusNotAcceptable) {
+		answer, err = n.do(ctx, binary)
+		if !hasStatus(err, http.StatusUnsupportedMediaType, http.StatusNotAcceptable) {
 			return answer, err
 		}
 		n.quirks.add(onlyJSON + quirk(route))
@@ -187,11 +189,30 @@ func (n *node) postEither(ctx context.Context, route string, r request, body eit
 	return n.do(ctx, r)
 }
 
+// getEither asks for SSZ, and otherwise for JSON. It remembers the routes that refuse the mere mention of SSZ.
+func (n *node) getEither(ctx context.Context, route string, r request) (response, error) {
+	if !n.quirks.has(onlyJSON + quirk(route)) {
+		answer, err := n.do(ctx, request{path: r.path, header: http.Header{"Accept": {preferSSZ}}})
+		if !hasStatus(err, http.StatusNotAcceptable) {
+			return answer, err
+		}
+		n.quirks.add(onlyJSON + quirk(route))
+	}
+	return n.do(ctx, r)
+}
+
 // quirk is a way in which a node was found to differ from what is tried first.
 type quirk string
 
-// onlyJSON is followed by the route.
-const onlyJSON quirk = "only JSON at "
+const (
+	// onlyJSON is followed by the route.
+	onlyJSON quirk = "only JSON at "
+	// Prysm has these two routes as drafts of the Beacon API had them.
+	blocksByGET quirk = "Gloas blocks by GET"
+	slotInPath  quirk = "payload attestation data by path"
+	// slotInQuery is no departure, but once it is known a 404 cannot mean that the route is missing.
+	slotInQuery quirk = "payload attestation data by query"
+)
 
 // quirks are remembered until the node restarts, since it may come back upgraded.
 type quirks struct {

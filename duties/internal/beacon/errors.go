@@ -1,6 +1,7 @@
 package beacon
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -18,6 +19,8 @@ type statusError struct {
 	reason string
 	// partial is set if only some messages of a batch were refused.
 	partial bool
+	// known is set if the node refused only because it has the messages already.
+	known bool
 }
 
 func (e *statusError) Error() string { return fmt.Sprintf("answered %d: %s", e.code, e.reason) }
@@ -31,7 +34,27 @@ func unusablef(format string, args ...any) error { return unusable{fmt.Errorf(fo
 func IsNotFound(err error) bool { return hasStatus(err, http.StatusNotFound) }
 
 // IsRefusal reports whether a beacon node found the request wrong, so that repeating it is of no use.
-func IsRefusal(err error) bool { return hasStatus(err, http.StatusBadRequest) }
+// That includes a block that it passed on, but found invalid.
+func IsRefusal(err error) bool { return hasStatus(err, http.StatusBadRequest, http.StatusAccepted) }
+
+// lacksRoute is how the clients answer a path or a method that they do not have.
+func lacksRoute(err error) bool {
+	return hasStatus(err, http.StatusNotFound, http.StatusMethodNotAllowed)
+}
+
+// unlessKnown takes it for a success if the node has the message already.
+func unlessKnown(err error) error {
+	if status, ok := errors.AsType[*statusError](err); ok && status.known {
+		return nil
+	}
+	return err
+}
+
+// says reports whether a node's refusal has these words.
+func says(err error, words string) bool {
+	status, ok := errors.AsType[*statusError](err)
+	return ok && strings.Contains(status.reason, words)
+}
 
 func hasStatus(err error, codes ...int) bool {
 	status, ok := errors.AsType[*statusError](err)
@@ -62,14 +85,42 @@ func (n *node) refusal(code int, page []byte) *statusError {
 	var body struct {
 		Message  string
 		Failures []struct{ Message string }
+		// Stacktraces is where Nimbus gives the cause.
+		Stacktraces []string
 	}
-	if json.Unmarshal(page, &body) != nil || body.Message == "" {
-		body.Message = http.StatusText(code)
+	_ = json.Unmarshal(page, &body) // A field of another shape does not spoil the rest.
+	reason := cmp.Or(body.Message, http.StatusText(code))
+	if len(body.Stacktraces) > 0 {
+		reason += ": " + body.Stacktraces[0]
 	}
-	if len(body.Failures) > 0 {
-		body.Message = body.Failures[0].Message
+	status := &statusError{code: code, partial: len(body.Failures) > 0, known: meansKnown(reason)}
+	for _, failure := range body.Failures {
+		if reason, status.known = failure.Message, meansKnown(failure.Message); !status.known {
+			break
+		}
 	}
-	return &statusError{code: code, reason: oneLine(withoutSecrets(body.Message, n.address)), partial: len(body.Failures) > 0}
+	status.reason = oneLine(withoutSecrets(reason, n.address)) + remedy(code, reason)
+	return status
+}
+
+// meansKnown reports whether a node's words say that it has this very message. Every operator publishes
+// the same ones, so all but the first may hear that. Another block in the same slot has other words.
+func meansKnown(reason string) bool {
+	reason = strings.NewReplacer(" ", "", "_", "").Replace(strings.ToLower(reason))
+	return slices.ContainsFunc([]string{
+		"alreadyknown", "alreadyseen", "alreadyreceived", "duplicateblock", "exiterroralreadyexists",
+	}, func(words string) bool { return strings.Contains(reason, words) })
+}
+
+// remedy names the flag whose lack a refusal shows. Both are Teku's.
+func remedy(code int, reason string) string {
+	switch {
+	case code == http.StatusForbidden:
+		return " (if it is Teku, add the host name that --beacon uses to its --rest-api-host-allowlist)"
+	case strings.Contains(reason, "liveness tracking is not enabled"):
+		return " (start it with --beacon-liveness-tracking-enabled)"
+	}
+	return ""
 }
 
 // oneLine makes a beacon node's text fit for a log line.

@@ -8,12 +8,14 @@ import (
 	"io"
 	"iter"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
+	"github.com/alea-dv/dvnode/duties/internal/timing"
 )
 
 const eventStream = "text/event-stream"
@@ -33,12 +35,21 @@ func (p *Pool) Head() Head {
 
 // HeadSlot is the newest head among the usable nodes, whether or not they send events.
 func (p *Pool) HeadSlot() (slot phase0.Slot) {
-	for _, health := range p.Health() {
-		if health.State == OK {
-			slot = max(slot, health.HeadSlot)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, n := range p.nodes {
+		if p.heeds(n) {
+			slot = max(slot, n.health.HeadSlot)
 		}
 	}
 	return slot
+}
+
+// heeds reports whether the node's head counts: an unwell one's only does while no node is OK.
+// The caller holds the mutex.
+func (p *Pool) heeds(n *node) bool {
+	isOK := func(n *node) bool { return n.health.State == OK }
+	return isOK(n) || n.health.Usable && !slices.ContainsFunc(p.nodes, isOK)
 }
 
 // PayloadSeen reports whether the slot's payload and blobs have reached a node.
@@ -55,41 +66,86 @@ func (p *Pool) followEvents(ctx context.Context, n *node) {
 	usable := func() bool {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		return n.health.State == OK
+		return n.health.Usable
 	}
 	for attempt := 0; p.Changed.Wait(ctx, usable); {
-		if refused := p.stream(ctx, n, topics[attempt%len(topics)]); refused {
+		switch p.stream(ctx, n, topics[attempt%len(topics)]) {
+		case refused:
 			attempt++
-		} else {
+		case broken:
 			attempt = 0 // The node may come back upgraded.
+			p.awaitRestart(ctx, n)
+			continue
+		case lost:
 		}
-		if !await.Sleep(ctx, min(p.slotDuration()/4, time.Second)) {
+		if !await.Sleep(ctx, p.pause(timing.Reconnect)) {
 			return
 		}
 	}
 }
 
-// stream follows the topics until the stream ends, and reports whether the node refused them. Most
-// nodes do that with an error. Teku opens the stream before it reads the topics, and closes it.
-func (p *Pool) stream(ctx context.Context, n *node, topics string) (refused bool) {
+// ending is how an event stream ended.
+type ending int
+
+const (
+	// lost is a stream that could not be opened, or went silent.
+	lost ending = iota
+	refused
+	broken
+)
+
+// stream follows the topics until the stream ends.
+func (p *Pool) stream(ctx context.Context, n *node, topics string) ending {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	silence := 3*p.slotDuration() + p.slotDuration()/2
+	silence := timing.Silence.Of(p.slotDuration())
 	watchdog := time.AfterFunc(silence, cancel)
 	defer watchdog.Stop()
 
-	answer, err := n.open(ctx, request{path: "/eth/v1/events?topics=" + topics, header: http.Header{"Accept": {eventStream}}})
-	if err != nil {
-		return hasStatus(err, http.StatusBadRequest, http.StatusInternalServerError)
+	r := request{path: "/eth/v1/events?topics=" + topics, header: http.Header{"Accept": {eventStream}}}
+	// A proxy that compresses the stream would hold events back.
+	r.header.Set("Accept-Encoding", "identity")
+	answer, err := n.open(ctx, r)
+	if hasStatus(err, http.StatusBadRequest, http.StatusInternalServerError) {
+		return refused
+	} else if err != nil {
+		return lost
 	}
 	defer answer.Body.Close()
-	heard := false
+	opened, heard := time.Now(), false
 	for topic, data := range events(answer.Body) {
 		heard = true
 		watchdog.Reset(silence)
 		p.handleEvent(n, topic, []byte(data))
 	}
-	return !heard && ctx.Err() == nil
+	switch {
+	case ctx.Err() != nil:
+		return lost
+	case !heard && time.Since(opened) < p.pause(timing.Reconnect):
+		return refused // Teku opens the stream before it reads the topics, and closes it.
+	}
+	return broken
+}
+
+// awaitRestart counts a recovery as soon as the node answers again. A broken stream is the only sign of
+// a restart that fell between two examinations.
+func (p *Pool) awaitRestart(ctx context.Context, n *node) {
+	for answered := false; !answered; {
+		// A node that is shutting down may answer for a moment after it has closed its streams.
+		if !await.Sleep(ctx, p.pause(timing.Reconnect)) {
+			return
+		}
+		limited, cancel := context.WithTimeout(ctx, examineTimeout)
+		_, err := n.syncState(limited)
+		cancel()
+		answered = err == nil
+	}
+	n.quirks.forget()
+	p.mu.Lock()
+	n.restarted = true
+	p.recoveries++
+	p.mu.Unlock()
+	p.Changed.Raise()
 }
 
 // events yields the topic and data of server-sent events, until one is too long.
@@ -133,12 +189,12 @@ func (p *Pool) handleEvent(n *node, topic string, data []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch {
-	case n.health.State != OK:
-	case topic == "execution_payload_available":
+	case !n.health.Usable:
+	case topic == "execution_payload_available" && p.heeds(n):
 		p.payloadSlot = max(p.payloadSlot, e.Slot+1)
 	case topic == "head" || topic == "head_v2":
 		n.health.HeadSlot, n.headAt = e.Slot, time.Now()
-		if e.Slot >= p.head.Slot {
+		if e.Slot >= p.head.Slot && p.heeds(n) {
 			p.head = Head{e.Slot, e.Block}
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"strconv"
 	"strings"
 	"time"
@@ -25,6 +26,9 @@ func (n *node) askIdentity(ctx context.Context) (identity, error) {
 	spec, err := fetch[map[string]json.RawMessage](ctx, n, get("/eth/v1/config/spec"))
 	if err != nil {
 		return identity{}, err
+	}
+	if len(spec) == 0 {
+		return identity{}, errors.New("its spec is empty")
 	}
 	software, err := fetch[struct{ Version string }](ctx, n, get("/eth/v1/node/version"))
 	if err != nil {

@@ -2,6 +2,7 @@ package beacon
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -15,14 +16,14 @@ import (
 // State says whether a beacon node may be used, and if not why.
 type State string
 
-// Only a node that is OK is asked for anything but its health.
+// A node is in the first of these states that applies, and otherwise OK.
 const (
-	OK          State = "ok"
+	WrongChain  State = "wrong_chain"
 	Unreachable State = "unreachable"
 	Syncing     State = "syncing"
-	Optimistic  State = "optimistic"
 	ELOffline   State = "el_offline"
-	WrongChain  State = "wrong_chain"
+	Optimistic  State = "optimistic"
+	OK          State = "ok"
 )
 
 // Health is what is known of one beacon node.
@@ -33,7 +34,15 @@ type Health struct {
 	Version  string
 	HeadSlot phase0.Slot
 	Latency  time.Duration
+	// Usable is set if duties may rest on the node. One that is usable but not OK is asked last.
+	Usable bool
+	// publishes is also set for a node whose head must not be signed, but that has peers to tell.
+	publishes bool
 }
+
+// nearHead is how many slots behind a node may be and still be used. Clients call themselves
+// syncing after an empty slot or two, or while they have few peers.
+const nearHead = 2
 
 // requestTimeout only ends requests that have no deadline of their own.
 const requestTimeout = 30 * time.Second
@@ -54,6 +63,8 @@ type node struct {
 	// The pool's mutex guards the rest.
 	health   Health
 	examined bool
+	// restarted is set when the node may have restarted, until it is next examined.
+	restarted bool
 	// headAt is when an event last named the head.
 	headAt time.Time
 	// slowUntil ranks the node last for a while after another answered in its place.
@@ -80,21 +91,31 @@ func newNode(address *url.URL, dial Dialer) *node {
 func (n *node) syncState(ctx context.Context) (Health, error) {
 	began := time.Now()
 	sync, err := fetch[struct {
-		HeadSlot     phase0.Slot `json:"head_slot"`
-		SyncDistance phase0.Slot `json:"sync_distance"`
-		IsSyncing    bool        `json:"is_syncing"`
-		IsOptimistic bool        `json:"is_optimistic"`
-		ELOffline    bool        `json:"el_offline"`
+		HeadSlot     *phase0.Slot `json:"head_slot"`
+		SyncDistance phase0.Slot  `json:"sync_distance"`
+		IsSyncing    bool         `json:"is_syncing"`
+		IsOptimistic bool         `json:"is_optimistic"`
+		ELOffline    bool         `json:"el_offline"`
 	}](ctx, n, get(syncingPath))
-	health := Health{Name: n.name, State: OK, HeadSlot: sync.HeadSlot, Latency: time.Since(began)}
+	if err != nil {
+		return Health{}, err
+	} else if sync.HeadSlot == nil {
+		return Health{}, errors.New("it names no head")
+	}
+	health := Health{Name: n.name, State: OK, HeadSlot: *sync.HeadSlot, Latency: time.Since(began)}
+	health.publishes = !sync.IsSyncing || sync.SyncDistance <= nearHead
+	health.Usable = health.publishes && !sync.IsOptimistic
 	switch {
 	// Some clients call themselves syncing while they wait for genesis.
-	case sync.IsSyncing && (sync.HeadSlot > 0 || sync.SyncDistance > 1):
-		health.State, health.Problem = Syncing, fmt.Errorf("beacon node %s is syncing, %d slots behind", n.name, sync.SyncDistance)
+	case sync.IsSyncing && (health.HeadSlot > 0 || sync.SyncDistance > 1):
+		health.State = Syncing
+		health.Problem = fmt.Errorf("beacon node %s is syncing, %d slots behind", n.name, sync.SyncDistance)
 	case sync.ELOffline:
-		health.State, health.Problem = ELOffline, fmt.Errorf("beacon node %s has lost its execution client", n.name)
+		health.State = ELOffline
+		health.Problem = fmt.Errorf("beacon node %s has lost its execution client", n.name)
 	case sync.IsOptimistic:
-		health.State, health.Problem = Optimistic, fmt.Errorf("beacon node %s is optimistic: its execution client has not verified the head", n.name)
+		health.State = Optimistic
+		health.Problem = fmt.Errorf("beacon node %s is optimistic: its execution client has not verified the head", n.name)
 	}
-	return health, err
+	return health, nil
 }

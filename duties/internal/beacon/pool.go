@@ -1,12 +1,11 @@
 // Package beacon makes an operator's beacon nodes look like one that rarely fails.
 //
 // It watches each node's health and head. A question goes to the best node, and to the next as
-// well if that one is slow. A submission goes to every healthy node.
+// well if that one is slow. A submission goes to every node that is near the head.
 package beacon
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -14,11 +13,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/await"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
+	"github.com/alea-dv/dvnode/duties/internal/timing"
 )
 
 const maxNodes = 16
@@ -81,11 +80,7 @@ func (p *Pool) Run(ctx context.Context) {
 	for _, n := range p.nodes {
 		defer n.client.CloseIdleConnections()
 		group.Go(func() { p.followEvents(ctx, n) })
-		group.Go(func() {
-			for p.examine(ctx, n); await.Sleep(ctx, min(p.slotDuration()/3, 2*time.Second)); {
-				p.examine(ctx, n)
-			}
-		})
+		group.Go(func() { p.watch(ctx, n) })
 	}
 	group.Wait()
 }
@@ -131,7 +126,7 @@ func (p *Pool) Health() []Health {
 func (p *Pool) Problem() (problem error) {
 	for _, health := range p.Health() {
 		switch {
-		case health.State == OK:
+		case health.Usable:
 			return nil
 		case problem == nil:
 			problem = health.Problem
@@ -142,7 +137,8 @@ func (p *Pool) Problem() (problem error) {
 	return problem
 }
 
-// Recoveries counts how often a node has become usable. It may have forgotten what it was told before.
+// Recoveries counts how often a node has become usable, or may have restarted. It may have forgotten
+// what it was told before. Changed is raised when it rises.
 func (p *Pool) Recoveries() int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -156,100 +152,7 @@ func (p *Pool) slotDuration() time.Duration {
 	return time.Second
 }
 
-func (p *Pool) examine(lifetime context.Context, n *node) {
-	began := time.Now()
-	ctx, cancel := context.WithTimeout(lifetime, 5*time.Second)
-	defer cancel()
-	health, err := n.syncState(ctx)
-	if err == nil {
-		err = p.identify(ctx, n, &health)
-	}
-	if errors.Is(lifetime.Err(), context.Canceled) {
-		return
-	}
-	if err != nil {
-		health = Health{Name: n.name, State: Unreachable, Problem: n.explain(err)}
-		n.identity = identity{}
-		n.quirks.forget()
-	}
-
-	p.mu.Lock()
-	before := n.health
-	if n.headAt.After(began) {
-		health.HeadSlot = before.HeadSlot
-	}
-	n.health = health
-	if health.State == OK && before.State != OK {
-		p.recoveries++
-	}
-	first := !n.examined
-	n.examined = true
-	p.mu.Unlock()
-	p.Changed.Raise()
-
-	switch {
-	case health.State == before.State && !first:
-	case health.State == OK:
-		p.config.Logger.Info("beacon node is ready", "beacon", n.name, "version", health.Version)
-	case health.State != WrongChain || len(p.nodes) > 1 || p.Spec() != nil: // Otherwise WaitForSpec says it.
-		p.config.Logger.Warn(health.Problem.Error(), "beacon", n.name)
-	}
-}
-
-// identify checks the node's chain and takes over its fork schedule.
-func (p *Pool) identify(ctx context.Context, n *node, health *Health) error {
-	// This is asked each time, since another chain can come up at the same address.
-	genesis, err := fetch[apiv1.Genesis](ctx, n, get("/eth/v1/beacon/genesis"))
-	if err != nil {
-		return err
-	}
-	if time.Since(n.identity.askedAt) > identityLifetime {
-		if n.identity, err = n.askIdentity(ctx); err != nil {
-			return err
-		}
-	}
-	health.Version = n.identity.version
-	if err := p.adopt(n, &genesis, n.identity.values); err != nil {
-		health.State = WrongChain
-		health.Problem = fmt.Errorf("beacon node %s does not serve this cluster's chain: %w; point --beacon at one that does", n.name, err)
-	} else if spec := p.Spec(); spec.EpochOf(health.HeadSlot) > spec.EpochOf(spec.CurrentSlot())+2 {
-		return fmt.Errorf("its head is in slot %d and this machine's clock in slot %d, so one of them is wrong", health.HeadSlot, spec.CurrentSlot())
-	}
-	return nil
-}
-
-func (p *Pool) adopt(n *node, genesis *apiv1.Genesis, values map[string]any) error {
-	if want := p.config.GenesisForkVersion; genesis.GenesisForkVersion != want {
-		return fmt.Errorf("its genesis fork version is %#x, not %#x", genesis.GenesisForkVersion[:], want[:])
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	current, wantRoot := p.Spec(), p.config.GenesisValidatorsRoot
-	if current != nil {
-		wantRoot = current.GenesisValidatorsRoot
-	}
-	if !wantRoot.IsZero() && genesis.GenesisValidatorsRoot != wantRoot {
-		return fmt.Errorf("its genesis validators root is %s, not %s", genesis.GenesisValidatorsRoot, wantRoot)
-	}
-	spec, err := eth.NewSpec(genesis, values)
-	if err != nil {
-		return err
-	}
-	switch {
-	case current == nil:
-		if err := p.config.Bind(spec); err != nil {
-			return err
-		}
-	case spec.SameForks(current) || n != p.specSource && spec.ForkCount() <= current.ForkCount():
-		// Of nodes that disagree, the one that was upgraded for the next fork is believed.
-		if !spec.InSameFork(current) {
-			return errors.New("it is in another fork than the beacon node that knows the most forks")
-		}
-		return nil
-	default:
-		spec.Chain = current.Chain
-	}
-	p.spec.Store(spec)
-	p.specSource = n
-	return nil
+// pause is the span on this chain, but no longer than on mainnet nor so short that polling is a burden.
+func (p *Pool) pause(span timing.Span) time.Duration {
+	return span.Of(min(max(p.slotDuration(), 2*time.Second), 12*time.Second))
 }

@@ -129,7 +129,8 @@ func TestCredentialsAreSentAndNeverShown(t *testing.T) {
 func TestUnhealthyNodeIsNamedAndNotUsed(t *testing.T) {
 	e := endpoint(t)
 	for want, faults := range map[State]chain.Faults{
-		Unreachable: {Down: true}, Syncing: {Syncing: true}, Optimistic: {Optimistic: true}, ELOffline: {ExecutionOffline: true},
+		Unreachable: {Down: true}, Syncing: {Syncing: true}, Optimistic: {Optimistic: true},
+		ELOffline: {ExecutionOffline: true, Optimistic: true},
 	} {
 		if err := e.SetFaults(faults); err != nil {
 			t.Fatal(err)

@@ -6,21 +6,42 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
+
+	"github.com/alea-dv/dvnode/duties/internal/timing"
 )
 
-// ranked lists the usable nodes: the newest head first, then the prompt before the slow, and
-// otherwise in their configured order.
+// ranked lists the usable nodes: the well before the unwell, then the newest head first, then the
+// prompt before the slow, and otherwise in their configured order.
 func (p *Pool) ranked() []*node {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	nodes := slices.DeleteFunc(slices.Clone(p.nodes), func(n *node) bool { return n.health.State != OK })
+	nodes := slices.DeleteFunc(slices.Clone(p.nodes), func(n *node) bool { return !n.health.Usable })
 	now := time.Now()
 	slow := func(n *node) int { return max(0, n.slowUntil.Compare(now)) }
 	slices.SortStableFunc(nodes, func(a, b *node) int {
-		return cmp.Or(cmp.Compare(b.health.HeadSlot, a.health.HeadSlot), cmp.Compare(slow(a), slow(b)))
+		return cmp.Or(compareViews(a.health, b.health), cmp.Compare(slow(a), slow(b)))
 	})
 	return nodes
+}
+
+// compareViews is negative if a has the better view of the chain.
+func compareViews(a, b Health) int {
+	switch {
+	case a.State == OK && b.State != OK:
+		return -1
+	case a.State != OK && b.State == OK:
+		return 1
+	}
+	return cmp.Compare(b.HeadSlot, a.HeadSlot)
+}
+
+// publishers lists the nodes that submissions go to.
+func (p *Pool) publishers() []*node {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(p.nodes), func(n *node) bool { return !n.health.publishes })
 }
 
 type answer[T any] struct {
@@ -29,7 +50,9 @@ type answer[T any] struct {
 	err   error
 }
 
-func call[T any](ctx context.Context, n *node, request func(context.Context, *node) (T, error), answers chan<- answer[T]) {
+func call[T any](ctx context.Context, n *node, request func(context.Context, *node) (T, error),
+	answers chan<- answer[T],
+) {
 	result := answer[T]{from: n}
 	defer func() {
 		// The library dereferences fields that a faulty node can leave null.
@@ -82,34 +105,66 @@ func ask[T any](ctx context.Context, p *Pool, request func(context.Context, *nod
 	return value, err
 }
 
-// delayBefore is longer for a node that is behind, whose quick answer would be a worse one.
+// askForBest is ask for an answer that can be doubtful without being wrong, such as a short list. The
+// request counts its flaws. With any, the other nodes are asked too, and the answer with the fewest is taken.
+func askForBest[T any](ctx context.Context, p *Pool, request func(context.Context, *node) (T, int, error)) (T, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var mu sync.Mutex
+	var best T
+	var fewest int
+	value, err := ask(ctx, p, func(ctx context.Context, n *node) (T, error) {
+		value, flaws, err := request(ctx, n)
+		if err != nil || flaws <= 0 {
+			return value, err
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		if fewest == 0 {
+			time.AfterFunc(timing.BetterAnswer.Of(p.slotDuration()), cancel)
+		}
+		if fewest == 0 || flaws < fewest {
+			best, fewest = value, flaws
+		}
+		return value, errors.New("it is doubtful")
+	})
+	mu.Lock()
+	defer mu.Unlock()
+	if err != nil && fewest > 0 {
+		return best, nil
+	}
+	return value, err
+}
+
 func (p *Pool) delayBefore(next, asked *node) time.Duration {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if next.health.HeadSlot < asked.health.HeadSlot {
-		return p.slotDuration() / 6
+	if compareViews(asked.health, next.health) < 0 {
+		return timing.WorseBeacon.Of(p.slotDuration())
 	}
-	return p.slotDuration() / 24
+	return timing.NextBeacon.Of(p.slotDuration())
 }
 
 func (p *Pool) demote(nodes []*node) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, n := range nodes {
-		n.slowUntil = time.Now().Add(4 * p.slotDuration())
+		n.slowUntil = time.Now().Add(timing.SlowBeacon.Of(p.slotDuration()))
 	}
 }
 
-// tell submits to every usable node, and returns as soon as one has accepted. The others go on
+// tell submits to every publisher, and returns as soon as one has accepted. The others go on
 // until ctx ends.
 func tell(ctx context.Context, p *Pool, request func(context.Context, *node) error) (err error) {
-	nodes := p.ranked()
+	nodes := p.publishers()
 	if len(nodes) == 0 {
 		return p.noneUsable()
 	}
 	answers := make(chan answer[struct{}], len(nodes))
 	for _, n := range nodes {
-		go call(ctx, n, func(ctx context.Context, n *node) (struct{}, error) { return struct{}{}, request(ctx, n) }, answers)
+		go call(ctx, n, func(ctx context.Context, n *node) (struct{}, error) {
+			return struct{}{}, request(ctx, n)
+		}, answers)
 	}
 	for range nodes {
 		select {

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"net/http"
+	"slices"
 
 	"github.com/attestantio/go-eth2-client/api"
 	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
@@ -82,7 +83,7 @@ func (p *Pool) SubmitPreferences(ctx context.Context, all []*gloas.SignedPropose
 	}
 	return tell(ctx, p, func(ctx context.Context, n *node) error {
 		_, err := n.postEither(ctx, r.path, r, body)
-		return err
+		return unlessKnown(err)
 	})
 }
 
@@ -105,6 +106,9 @@ func (p *Pool) Prepare(ctx context.Context, all []*apiv1.ProposalPreparation) er
 
 // Subscribe has the nodes join attestation subnets.
 func (p *Pool) Subscribe(ctx context.Context, all []*apiv1.BeaconCommitteeSubscription) error {
+	// Nimbus drops the rest of a list at a slot that is over.
+	now := p.Spec().CurrentSlot()
+	all = slices.DeleteFunc(slices.Clone(all), func(s *apiv1.BeaconCommitteeSubscription) bool { return s.Slot < now })
 	return tellInBatches(ctx, p, request{path: "/eth/v1/validator/beacon_committee_subscriptions"}, all)
 }
 
@@ -116,6 +120,6 @@ func (p *Pool) SubscribeSync(ctx context.Context, all []*apiv1.SyncCommitteeSubs
 // SubmitExit publishes a voluntary exit.
 func (p *Pool) SubmitExit(ctx context.Context, exit *phase0.SignedVoluntaryExit) error {
 	return tell(ctx, p, func(ctx context.Context, n *node) error {
-		return postJSON(ctx, n, request{path: "/eth/v1/beacon/pool/voluntary_exits"}, exit)
+		return unlessKnown(postJSON(ctx, n, request{path: "/eth/v1/beacon/pool/voluntary_exits"}, exit))
 	})
 }

@@ -23,6 +23,7 @@ import (
 type Spec struct {
 	signer.Chain
 	EpochsPerSyncPeriod uint64
+	SyncCommitteeSize   uint64
 
 	// The generated SSZ methods assume the mainnet preset, so everything goes through this codec.
 	ssz *dynssz.DynSsz
@@ -78,6 +79,7 @@ func NewSpec(genesis *apiv1.Genesis, values map[string]any) (*Spec, error) {
 			SlotsPerEpoch:         number("SLOTS_PER_EPOCH", 0),
 		},
 		EpochsPerSyncPeriod: number("EPOCHS_PER_SYNC_COMMITTEE_PERIOD", 0),
+		SyncCommitteeSize:   number("SYNC_COMMITTEE_SIZE", 0),
 		ssz:                 dynssz.NewDynSsz(values),
 		// Beacon nodes need not list the specification's constants, or values of forks to come.
 		fuluDue: Deadlines{

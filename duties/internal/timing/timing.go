@@ -58,6 +58,25 @@ const (
 	// NextAggregate is the wait for one more committee's aggregate once some are in, so that a
 	// committee without an answer costs the others nothing.
 	NextAggregate Span = 1500
+	// NextBeacon is how long a beacon node has to itself before the next is asked as well.
+	NextBeacon Span = 500
+	// WorseBeacon is the same if the next is behind or unwell, so that its quick answer would be a worse one.
+	WorseBeacon Span = 2000
+	// BetterAnswer is how long a doubtful answer, such as a short list, waits for another node's.
+	BetterAnswer Span = 1000
+	// SlowBeacon is how long a node is asked last after another has answered in its place.
+	SlowBeacon = 4 * Slot
+	// StaleVote is the first pause before attestation data that lacks the announced head is asked
+	// for again. It doubles up to NextBeacon, since the node's cache clears at once or not at all.
+	StaleVote Span = 25
+	// Examine is the pause between two looks at a node's health.
+	Examine Span = 2000
+	// Reconnect is that pause for a node that does not answer, and the pause before its event stream is
+	// opened again. A node that restarted must soon be told what it forgot.
+	Reconnect Span = 500
+	// Silence is how long an event stream may say nothing before it is taken for dead. It spans
+	// three empty slots.
+	Silence = 3*Slot + Slot/2
 )
 
 // How long to wait for the other operators.

@@ -65,6 +65,7 @@ type Chain struct {
 	pools      pools
 	ledger     ledger
 	slasher    slasher
+	gossip     gossip
 }
 
 // Start opens the endpoints and starts the clock.

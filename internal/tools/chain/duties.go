@@ -155,10 +155,16 @@ func (e *Endpoint) attestationData(r *request) (*reply, error) {
 	if e.faults.FarTarget {
 		data.Target.Epoch += farTargetEpochs
 	}
-	if e.faults.Optimistic || e.faults.ExecutionOffline || e.faults.Lies {
-		data.BeaconBlockRoot = hashPair(data.BeaconBlockRoot, phase0.Root{})
-	}
+	data.BeaconBlockRoot = e.claimed(data.BeaconBlockRoot)
 	return &reply{data: data}, nil
+}
+
+// claimed is the root that the endpoint gives for its head.
+func (e *Endpoint) claimed(head phase0.Root) phase0.Root {
+	if e.faults.Optimistic || e.faults.ExecutionOffline || e.faults.Lies {
+		return hashPair(head, phase0.Root{})
+	}
+	return head
 }
 
 func (e *Endpoint) aggregateAttestation(r *request) (*reply, error) {

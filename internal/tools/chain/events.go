@@ -25,7 +25,7 @@ func (e *Endpoint) announceHead() {
 	e.announce("block", &apiv1.BlockEvent{Slot: head.Slot, Block: head.root})
 	e.announce("head", &apiv1.HeadEvent{
 		Slot:                      head.Slot,
-		Block:                     head.root,
+		Block:                     e.claimed(head.root),
 		State:                     head.StateRoot,
 		EpochTransition:           head.parent != nil && c.rules.epochOf(head.parent.Slot) < epoch,
 		CurrentDutyDependentRoot:  c.dependentRoot(head, epoch, 0),

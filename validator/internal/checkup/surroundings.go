@@ -23,7 +23,7 @@ func Surroundings(s *status.Status, probed []status.Beacon) []status.Finding {
 		lines = append(lines, found(status.Fail, "no beacon node is named", "Give --beacon, or put it in the data directory's config.yaml."))
 	}
 	for _, beacon := range beacons {
-		if beacon.Usable() {
+		if beacon.State == "ok" {
 			lines = append(lines, passed("beacon node %s (%s) is synced, at slot %d", beacon.Name, beacon.Version, beacon.HeadSlot))
 		}
 	}

@@ -158,5 +158,6 @@ func beaconStatus(b duties.BeaconStatus) status.Beacon {
 	return status.Beacon{
 		Name: status.Clean(b.Name, status.MaxSentence), State: b.State, Problem: status.Sentence(b.Problem),
 		Version: status.Clean(b.Version, status.MaxLabel), HeadSlot: uint64(b.HeadSlot), LatencySeconds: b.Latency.Seconds(),
+		LastResort: b.Usable && b.State != "ok",
 	}
 }

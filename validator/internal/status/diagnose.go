@@ -162,7 +162,7 @@ func (s *Status) BeaconFindings() []Finding {
 	}
 	var findings []Finding
 	for _, beacon := range s.Beacons {
-		if !beacon.Usable() {
+		if beacon.State != "ok" {
 			findings = append(findings, Finding{
 				Level: level, Key: "beacon/" + beacon.Name,
 				Text:   cmp.Or(beacon.Problem, "beacon node "+beacon.Name+" has not answered yet"),

@@ -118,10 +118,12 @@ type Beacon struct {
 	Version        string  `json:"version"`
 	HeadSlot       uint64  `json:"head_slot"`
 	LatencySeconds float64 `json:"latency_seconds"`
+	// LastResort is set if the node is not "ok", but is used when no other is.
+	LastResort bool `json:"last_resort,omitempty"`
 }
 
 // Usable reports whether duties may rest on this beacon node.
-func (b Beacon) Usable() bool { return b.State == "ok" }
+func (b Beacon) Usable() bool { return b.State == "ok" || b.LastResort }
 
 // Validators sums up the cluster's validators.
 type Validators struct {
