@@ -20,8 +20,8 @@ type Message struct {
 
 	// Object is what ObjectRoot is the root of. Slashing protection needs a *phase0.AttestationData in the
 	// attester's domain and a *phase0.BeaconBlockHeader in the proposer's. A remote signer also needs
-	// aggregates, contributions, a [SyncSelection], registrations and exits. A deposit always needs
-	// its *[Deposit]. Otherwise it is nil.
+	// aggregates, contributions, a [SyncSelection], registrations, exits and what Gloas adds. A deposit always
+	// needs its *[Deposit]. Otherwise it is nil.
 	Object json.Marshaler
 
 	// The rest is for a remote signer, which works out the signing root by itself.

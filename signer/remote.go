@@ -189,8 +189,12 @@ func (r *Remote) call(ctx context.Context, method, path string, body []byte, lim
 		return nil, fmt.Errorf("%w: the remote signer at %s does, by its own records", ErrSlashable, r.url.Host)
 	case status == http.StatusNotFound && method == http.MethodPost:
 		return nil, fmt.Errorf("the remote signer at %s does not hold this validator's share, so load its keystore into it", r.url.Host)
+	case status == http.StatusForbidden:
+		return nil, fmt.Errorf("the remote signer at %s refuses this request, so add %s to Web3Signer's --http-host-allowlist",
+			r.url.Host, r.url.Hostname())
 	}
-	return nil, fmt.Errorf("the remote signer at %s answered %d %.120q, so look at its log", r.url.Host, status, bytes.TrimSpace(reply))
+	return nil, fmt.Errorf("the remote signer at %s answered %d %.120q, so look at its log, and check its --network",
+		r.url.Host, status, bytes.TrimSpace(reply))
 }
 
 func (r *Remote) exchange(ctx context.Context, method, path string, body []byte, limit int64) (status int, reply []byte, err error) {

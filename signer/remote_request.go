@@ -31,6 +31,10 @@ func (m *Message) remoteRequest(genesisValidatorsRoot phase0.Root) ([]byte, erro
 // remoteForm returns the request's type, and the name and content of the field that holds the message.
 func (m *Message) remoteForm() (kind, field string, content json.Marshaler) {
 	slot, version := text(fmt.Sprint(uint64(m.Slot))), text(strings.ToUpper(m.Version.String()))
+	var versioned json.Marshaler
+	if m.Object != nil {
+		versioned = object{"version": version, "data": m.Object}
+	}
 	switch m.domainType() {
 	case domainProposer:
 		return "BLOCK_V2", "beacon_block", object{"version": version, "block_header": m.Object}
@@ -48,15 +52,22 @@ func (m *Message) remoteForm() (kind, field string, content json.Marshaler) {
 		if m.Object == nil || m.Version < spec.DataVersionElectra {
 			return "AGGREGATE_AND_PROOF", "aggregate_and_proof", m.Object
 		}
-		return "AGGREGATE_AND_PROOF_V2", "aggregate_and_proof", object{"version": version, "data": m.Object}
+		return "AGGREGATE_AND_PROOF_V2", "aggregate_and_proof", versioned
 	case domainSyncMessage:
-		return "SYNC_COMMITTEE_MESSAGE", "sync_committee_message", object{"slot": slot, "beacon_block_root": text(m.ObjectRoot.String())}
+		return "SYNC_COMMITTEE_MESSAGE", "sync_committee_message",
+			object{"slot": slot, "beacon_block_root": text(m.ObjectRoot.String())}
 	case domainSyncSelection:
 		return "SYNC_COMMITTEE_SELECTION_PROOF", "sync_aggregator_selection_data", m.Object
 	case domainSyncContribution:
 		return "SYNC_COMMITTEE_CONTRIBUTION_AND_PROOF", "contribution_and_proof", m.Object
 	case domainRegistration:
 		return "VALIDATOR_REGISTRATION", "validator_registration", m.Object
+	case domainEnvelope:
+		return "EXECUTION_PAYLOAD_ENVELOPE", "execution_payload_envelope", versioned
+	case domainPayloadVote:
+		return "PAYLOAD_ATTESTATION_MESSAGE", "payload_attestation_message", versioned
+	case domainPreferences:
+		return "PROPOSER_PREFERENCES", "proposer_preferences", versioned
 	}
 	return "", "", nil
 }

@@ -3,6 +3,7 @@ package signer
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -14,6 +15,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/electra"
 	"github.com/attestantio/go-eth2-client/spec/gloas"
 	"github.com/attestantio/go-eth2-client/spec/phase0"
+	"github.com/holiman/uint256"
 
 	"github.com/alea-dv/dvnode/internal/testing/signingserver"
 	"github.com/alea-dv/dvnode/signer/tbls"
@@ -59,6 +61,17 @@ func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 	deposit.Object, deposit.Domain = terms, domain(domainDeposit, phase0.Version{1}, phase0.Root{})
 	var requests []Request
 	for _, m := range []*Message{
+		withObject(domainEnvelope, &gloas.ExecutionPayloadEnvelope{
+			Payload:           &gloas.ExecutionPayload{SlotNumber: 100, BaseFeePerGas: uint256.NewInt(7)},
+			ExecutionRequests: &gloas.ExecutionRequests{}, BeaconBlockRoot: phase0.Root{5},
+		}),
+		withObject(domainPayloadVote, &gloas.PayloadAttestationData{Slot: 100, PayloadPresent: true}),
+		withObject(domainPreferences, &gloas.ProposerPreferences{ProposalSlot: 100, FeeRecipient: [20]byte{1}}),
+	} {
+		m.Version = spec.DataVersionGloas
+		requests = append(requests, Request{0, m})
+	}
+	for _, m := range []*Message{
 		attestation(3, 1), proposal(100, 1), deposit, selection, registration, gloasAggregate,
 		message(domainRANDAO, phase0.Root{3}), message(domainSelection, phase0.Root{100}), message(domainSyncMessage, phase0.Root{9}),
 		withObject(domainAggregate, &electra.AggregateAndProof{AggregatorIndex: 4, Aggregate: vote}),
@@ -78,17 +91,18 @@ func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 			t.Errorf("request %d: %v", i, got.Err)
 		}
 	}
-	if kinds := server.Signed(); len(kinds) != 11 {
+	if kinds := server.Signed(); len(kinds) != 14 {
 		t.Errorf("signed %v", kinds)
 	}
 
 	if err := signOne(s, attestation(3, 2)); !errors.Is(err, ErrSlashable) || server.Signed()["ATTESTATION"] != 1 {
 		t.Errorf("a double vote reached the signer: %v", err)
 	}
-	if err := signOne(s, message(domainPayloadVote, phase0.Root{})); !errors.Is(err, errInexpressible) {
-		t.Errorf("a payload attestation: %v", err)
+	if err := signOne(s, message(domainPayloadVote, phase0.Root{})); !strings.Contains(fmt.Sprint(err), "itself") {
+		t.Errorf("a payload attestation without its data: %v", err)
 	}
-	if err := signOne(s, message(domainRANDAO, phase0.Root{4})); err == nil || !strings.Contains(err.Error(), "the signing root is") {
+	if err := signOne(s, message(domainRANDAO, phase0.Root{4})); err == nil || !strings.Contains(err.Error(), "the signing root is") ||
+		!strings.Contains(err.Error(), "--network") {
 		t.Errorf("the server took a root that is not its message's: %v", err)
 	}
 }
@@ -115,6 +129,10 @@ func TestRemoteFaultCostsOnlyItsValidator(t *testing.T) {
 	}
 	if err := s.config.Remote.Check(t.Context(), keys); err == nil || !strings.Contains(err.Error(), keys[1].String()) {
 		t.Errorf("a missing share: %v", err)
+	}
+	server.SetFault(signingserver.UnlistedHost)
+	if err := s.config.Remote.Check(t.Context(), keys); !strings.Contains(fmt.Sprint(err), "--http-host-allowlist") {
+		t.Errorf("a host that is not allowed: %v", err)
 	}
 }
 

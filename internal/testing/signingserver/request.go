@@ -51,13 +51,24 @@ type request struct {
 	Contribution *altair.ContributionAndProof `json:"contribution_and_proof"`
 	Exit         *phase0.VoluntaryExit        `json:"voluntary_exit"`
 	Registration *apiv1.ValidatorRegistration `json:"validator_registration"`
-	Deposit      *struct {
+
+	Envelope    *sinceGloas[gloas.ExecutionPayloadEnvelope] `json:"execution_payload_envelope"`
+	PayloadVote *sinceGloas[gloas.PayloadAttestationData]   `json:"payload_attestation_message"`
+	Preferences *sinceGloas[gloas.ProposerPreferences]      `json:"proposer_preferences"`
+	Deposit     *struct {
 		PublicKey   phase0.BLSPubKey `json:"pubkey"`
 		Credentials phase0.Root      `json:"withdrawal_credentials"`
 		Amount      phase0.Gwei      `json:"amount"`
 		ForkVersion userfile.Hex     `json:"genesis_fork_version"`
 	} `json:"deposit"`
 }
+
+type sinceGloas[T any] struct {
+	Version string `json:"version"`
+	Data    *T     `json:"data"`
+}
+
+func (m *sinceGloas[T]) given() bool { return m != nil && m.Version == "GLOAS" && m.Data != nil }
 
 // subject is what a request asks to have signed.
 type subject struct {
@@ -117,6 +128,12 @@ func (s *Server) subjectOf(q *request) (subject, error) {
 		return hashed(s, phase0.DomainType{8}, s.epochOf(data.Slot), &data)
 	case q.Type == "SYNC_COMMITTEE_CONTRIBUTION_AND_PROOF" && q.Contribution != nil:
 		return hashed(s, phase0.DomainType{9}, s.epochOf(q.Contribution.Contribution.Slot), q.Contribution)
+	case q.Type == "EXECUTION_PAYLOAD_ENVELOPE" && q.Envelope.given():
+		return hashed(s, phase0.DomainType{11}, s.epochOf(phase0.Slot(q.Envelope.Data.Payload.SlotNumber)), q.Envelope.Data)
+	case q.Type == "PAYLOAD_ATTESTATION_MESSAGE" && q.PayloadVote.given():
+		return hashed(s, phase0.DomainType{12}, s.epochOf(q.PayloadVote.Data.Slot), q.PayloadVote.Data)
+	case q.Type == "PROPOSER_PREFERENCES" && q.Preferences.given():
+		return hashed(s, phase0.DomainType{13}, s.epochOf(q.Preferences.Data.ProposalSlot), q.Preferences.Data)
 	case q.Type == "VALIDATOR_REGISTRATION" && q.Registration != nil:
 		root, err := q.Registration.HashTreeRoot()
 		return subject{phase0.DomainType{3: 1}, 0, root}, err

@@ -40,6 +40,7 @@ const (
 	Garbage
 	Refuse // as slashing protection does
 	PlainText
+	UnlistedHost // refuses every request, as Web3Signer does for a host that is not on its allowlist
 )
 
 // Server serves HTTPS on loopback, and only to the holder of the client certificate.
@@ -81,7 +82,16 @@ func Start(config Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.http = httptest.NewUnstartedServer(routes)
+	s.http = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		s.mu.Lock()
+		unlisted := s.fault == UnlistedHost
+		s.mu.Unlock()
+		if unlisted {
+			http.Error(w, `{"message":"Host not authorized."}`, http.StatusForbidden)
+			return
+		}
+		routes.ServeHTTP(w, r)
+	}))
 	s.http.TLS, s.http.Config.ErrorLog = tlsConfig, log.New(io.Discard, "", 0)
 	s.http.StartTLS()
 	s.URL = s.http.URL
