@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/alea-dv/dvnode/validator/internal/cli"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
@@ -47,6 +48,9 @@ func Doctor(ctx context.Context, out io.Writer, config node.Config) error {
 	live, err := monitor.Fetch(ctx, config.DataDir)
 	show(ClusterFile(member), Process(live, err))
 	show(Keys(ctx, member, datadir.Options{PasswordFile: config.SharesPasswordFile, Remote: remote}, live != nil))
+	if remote != nil {
+		show(RemoteSignerFlags(member.Cluster.Network.String()))
+	}
 	database, root := Database(member)
 	show(database, Modes(config.DataDir), Disk(config.DataDir))
 
@@ -65,6 +69,7 @@ func Doctor(ctx context.Context, out io.Writer, config node.Config) error {
 		live.Diagnose()
 	}
 	show(Surroundings(live, beacons)...)
+	show(Clients(slices.Concat(beacons, live.Beacons), config.Builder)...)
 
 	switch {
 	case ctx.Err() != nil:

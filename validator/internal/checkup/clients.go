@@ -1,0 +1,60 @@
+package checkup
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/alea-dv/dvnode/validator/internal/status"
+)
+
+// client is a consensus client and the flags that dvnode needs of it, as docs/clients.md has them.
+type client struct {
+	name, needs, builder string
+}
+
+func knownClients() []client {
+	return []client{
+		{"Lighthouse", "--http", "--builder URL"},
+		{"Lodestar", "--rest, which is on by default", "--builder --builder.url URL"},
+		{"Nimbus", "--rest", "--payload-builder --payload-builder-url=URL"},
+		{"Prysm", "its HTTP API, which is on by default", "--http-mev-relay URL"},
+		{
+			"Teku", "--rest-api-enabled, this host name in --rest-api-host-allowlist, and " +
+				"--beacon-liveness-tracking-enabled for the doppelganger watch", "--builder-endpoint=URL",
+		},
+	}
+}
+
+// Clients names the client of each beacon node that has answered, and the flags that it needs. No route
+// tells which flags a node was started with.
+func Clients(beacons []status.Beacon, builder bool) (lines []status.Finding) {
+	named, clients := map[string]bool{}, knownClients()
+	for _, beacon := range beacons {
+		if beacon.Version == "" || named[beacon.Name] {
+			continue
+		}
+		named[beacon.Name] = true
+		product, _, _ := strings.Cut(beacon.Version, "/")
+		i := slices.IndexFunc(clients, func(c client) bool { return strings.EqualFold(c.name, product) })
+		if i < 0 {
+			lines = append(lines, passed("beacon node %s is none of the clients that dvnode knows, "+
+				"and is taken to follow the Beacon API", beacon.Name))
+			continue
+		}
+		needs := "It needs " + clients[i].needs + "."
+		if builder {
+			needs += " For builders' blocks it needs " + clients[i].builder + "."
+		}
+		lines = append(lines, found(status.OK, fmt.Sprintf("beacon node %s is %s", beacon.Name, clients[i].name), needs))
+	}
+	return lines
+}
+
+// RemoteSignerFlags says what Web3Signer needs. Its network cannot be asked for, and a wrong one shows
+// only when a registration or an exit is signed.
+func RemoteSignerFlags(network string) status.Finding {
+	return found(status.OK, "a remote signer holds the shares", fmt.Sprintf(
+		"Web3Signer needs `eth2 --network` set to this cluster's (%s), and its own host name in --http-host-allowlist.",
+		network))
+}
