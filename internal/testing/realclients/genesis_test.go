@@ -120,7 +120,8 @@ func ownDeposits(w *workspace) (deposits []json.RawMessage) {
 		check(w.T, err)
 		return root
 	}
-	fork := root(&phase0.ForkData{CurrentVersion: phase0.Version(binary.BigEndian.AppendUint32(nil, genesisForkVersion))})
+	version := phase0.Version(binary.BigEndian.AppendUint32(nil, genesisForkVersion))
+	fork := root(&phase0.ForkData{CurrentVersion: version})
 	domain := phase0.Domain(append([]byte{3, 0, 0, 0}, fork[:28]...))
 	credentials := slices.Concat([]byte{1}, make([]byte, 11), withdrawalAddress.bytes())
 	for i := range uint32(ownValidators) {
@@ -129,11 +130,12 @@ func ownDeposits(w *workspace) (deposits []json.RawMessage) {
 		message := &phase0.DepositMessage{PublicKey: public, WithdrawalCredentials: credentials, Amount: 32e9}
 		signed := root(&phase0.SigningData{ObjectRoot: root(message), Domain: domain})
 		signature := phase0.BLSSignature(key.Sign(signed[:]))
-		deposits = append(deposits, fmt.Appendf(nil,
-			`{"pubkey": "%x", "withdrawal_credentials": "%x", "amount": %d, "signature": "%x", "deposit_data_root": "%x"}`,
-			public[:], credentials, message.Amount, signature[:], [32]byte(root(&phase0.DepositData{
-				PublicKey: public, WithdrawalCredentials: credentials, Amount: message.Amount, Signature: signature,
-			}))))
+		dataRoot := root(&phase0.DepositData{
+			PublicKey: public, WithdrawalCredentials: credentials, Amount: message.Amount, Signature: signature,
+		})
+		deposits = append(deposits, fmt.Appendf(nil, `{
+			"pubkey": "%x", "withdrawal_credentials": "%x", "amount": %d, "signature": "%x", "deposit_data_root": "%x"
+		}`, public[:], credentials, message.Amount, signature[:], dataRoot[:]))
 	}
 	return deposits
 }
