@@ -24,7 +24,7 @@ linters:
       # Imports point one way: cmd, validator, duties, oneshot, alea.
       rules:
         libraries:
-          files: ["${base-path}/alea/**", "${base-path}/oneshot/**", "${base-path}/signer/tbls/**"]
+          files: ["${base-path}/alea/**", "${base-path}/oneshot/*.go", "${base-path}/signer/tbls/**"]
           deny:
             - {pkg: github.com/libp2p, desc: the libraries bring no transport}
             - {pkg: github.com/attestantio, desc: the libraries know nothing of Ethereum}
@@ -34,7 +34,7 @@ linters:
           deny:
             - {pkg: github.com/alea-dv/dvnode/oneshot, desc: oneshot stands on alea}
         consensus:
-          files: ["${base-path}/alea/**", "${base-path}/oneshot/**", "!$test"]
+          files: ["${base-path}/alea/**", "${base-path}/oneshot/*.go", "!$test"]
           deny:
             - {pkg: github.com/alea-dv/dvnode/signer, desc: keys come in through an interface}
         below-duties:

@@ -4,16 +4,14 @@
 //
 // # Use
 //
-// Make an [Operator] once, with its share of a threshold key (see signer/tbls). Then, for each thing
-// to decide:
+// Make an [Operator] once, with its share of a threshold key (see signer/tbls), and from it an [Engine]
+// on your [Network]. Package libp2phost does both, and makes the key. Then, for each thing to decide:
 //
-//  1. Call [Operator.Start] with a name for the instance, a [Transport] and a validity check.
-//  2. Give [Session.Receive] whatever the peers send for that instance. Messages do not name their
-//     instance: routing them, and keeping those that come early, is the host's job.
-//  3. Call [Session.Propose] when you have an input, or [Session.Abstain] if you will not get one in
+//  1. Call [Engine.Start] with a name for the instance and a validity check.
+//  2. Call [Session.Propose] when you have an input, or [Session.Abstain] if you will not get one in
 //     time. An operator without an input still takes part and learns the decision.
-//  4. Take the [Decision] from [Session.Wait].
-//  5. End the session's context when the decision is of no more use to anybody. Until then the
+//  3. Take the [Decision] from [Session.Wait].
+//  4. End the session's context when the decision is of no more use to anybody. Until then the
 //     session answers operators that are behind.
 //
 // # What holds
@@ -29,11 +27,15 @@
 //
 // # Restarts
 //
-// An operator that forgets what it has said is as bad as a Byzantine one. Record durably which
-// instances you may speak in before you start them, and after a restart start those with
-// [Options].Learner.
+// An operator that forgets what it has said is as bad as a Byzantine one. An Engine therefore
+// enters each slot in a durable [Record] before it speaks there, and after a restart only learns the
+// decisions of those slots.
 //
-// # Without goroutines
+// # Without an Engine, or without goroutines
+//
+// [Operator.Start] runs one instance on a [Transport] of its own. Routing its messages to
+// [Session.Receive], keeping those that come early, and setting [Options].Learner after a restart are
+// then the host's job.
 //
 // A Session is a thin driver around an [Instance], which is a pure state machine: messages and the
 // time go in, messages and a decision come out. A host with its own event loop, or a simulator, can

@@ -19,16 +19,22 @@ type Session struct {
 // Start begins an instance. It takes part, and after the decision answers the operators that are
 // behind, until ctx ends. Messages that arrive before Start are the host's to keep.
 func (o *Operator) Start(ctx context.Context, options Options) *Session {
-	s := &Session{decision: driver.NewResult[Decision]()}
-	if s.instance, s.err = o.NewInstance(options); s.err != nil {
-		s.decision.Set(Decision{}, s.err)
-		return s
+	instance, err := o.NewInstance(options)
+	if err != nil {
+		return failedSession(err)
 	}
+	s := &Session{instance: instance, decision: driver.NewResult[Decision]()}
 	s.driver = driver.New(ctx, o.config.Operators)
 	go func() {
 		s.driver.Run(s.advance)
 		s.decision.Set(Decision{}, ctx.Err())
 	}()
+	return s
+}
+
+func failedSession(err error) *Session {
+	s := &Session{err: err, decision: driver.NewResult[Decision]()}
+	s.decision.Set(Decision{}, err)
 	return s
 }
 
