@@ -40,6 +40,8 @@ type Config struct {
 	// Violation, if set, is told of a peer's message that breaks the consensus protocol, where
 	// [Engine.Receive] could not return that as its error. It must not block.
 	Violation func(operator int, cause error)
+	// Audited, if set, learns what the chain shows of every attestation and block that was due. It must not block.
+	Audited func(Audit)
 
 	Consensus *oneshot.Operator
 	Signer    Signer

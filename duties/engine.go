@@ -113,10 +113,15 @@ func newPool(urls []string, dial beacon.Dialer, network Network, bind func(*eth.
 
 func (e *Engine) bind(spec *eth.Spec) error {
 	if err := e.config.Signer.Bind(spec.Chain); err != nil {
+		// A signer that is unwell for this very reason has a fault of its own, and not another chain.
+		if own, ok := e.config.Signer.(interface{ Health() error }); ok && errors.Is(err, own.Health()) {
+			return &beacon.BindError{Cause: err}
+		}
 		return err
 	}
 	if recorded, ok := e.config.Signer.LastRecordedSlot(); ok {
 		e.record.earlier = newEarlierRun(spec, recorded)
+		e.inclusion.Resume(recorded)
 	}
 	return nil
 }
@@ -179,18 +184,4 @@ func (e *Engine) hold() error {
 		return err
 	}
 	return e.config.Hold()
-}
-
-func (e *Engine) reportInclusion(ctx context.Context, slot phase0.Slot) {
-	ctx, cancel := context.WithDeadline(ctx, e.beacons.Spec().Start(slot+3))
-	defer cancel()
-	for _, r := range e.inclusion.Check(ctx) {
-		kind := Attestation
-		if r.IsBlock {
-			kind = Block
-		}
-		e.config.Observer.InclusionKnown(Inclusion{
-			Slot: r.Slot, Kind: kind, Included: r.Included, Missed: r.Missed, Delay: r.Delay,
-		})
-	}
 }

@@ -31,6 +31,10 @@ type Status struct {
 	Validators map[string]int
 	Balance    phase0.Gwei
 	Proposals  []Proposal
+	// Scheduled says that the present duties are known. Until then, an empty Proposals means nothing.
+	Scheduled bool
+	// Gaps has the latest slots whose duties could not be checked against the chain.
+	Gaps []Gap
 }
 
 // BeaconStatus is the state of one beacon node.
@@ -71,6 +75,7 @@ func (e *Engine) Status() Status {
 	status.Warning = spec.UnknownFork()
 	status.Problem = cmp.Or(e.hold(), status.Problem, e.notReady(status.Slot))
 
+	status.Scheduled, status.Gaps = e.schedule.Problem(status.Slot) == nil, e.gaps()
 	status.Validators = map[string]int{}
 	for _, validator := range e.schedule.Validators() {
 		status.Validators[validator.State.String()]++

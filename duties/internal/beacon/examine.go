@@ -93,7 +93,11 @@ func (p *Pool) identify(ctx context.Context, n *node, health *Health) error {
 		}
 	}
 	health.Version = n.identity.version
-	if err := p.adopt(n, &genesis, n.identity.values); err != nil {
+	err = p.adopt(n, &genesis, n.identity.values)
+	if unbound, ok := errors.AsType[*BindError](err); ok {
+		p.unbound.Store(unbound)
+		health.Usable, health.publishes, health.Problem = false, false, unbound
+	} else if err != nil {
 		health.State, health.Usable, health.publishes = WrongChain, false, false
 		health.Problem = fmt.Errorf(
 			"beacon node %s does not serve this cluster's chain: %w; point --beacon at one that does", n.name, err)

@@ -35,14 +35,21 @@ type Config struct {
 	Logger *slog.Logger
 }
 
+// BindError is Bind's answer if it fails for a reason that is no beacon node's fault. WaitForSpec returns it.
+type BindError struct{ Cause error }
+
+func (e *BindError) Error() string { return e.Cause.Error() }
+func (e *BindError) Unwrap() error { return e.Cause }
+
 // Pool is an operator's beacon nodes.
 type Pool struct {
 	// Changed is raised by each change of health or head, and by each event.
 	Changed await.Signal
 
-	config Config
-	nodes  []*node
-	spec   atomic.Pointer[eth.Spec]
+	config  Config
+	nodes   []*node
+	spec    atomic.Pointer[eth.Spec]
+	unbound atomic.Pointer[BindError]
 
 	mu         sync.Mutex
 	specSource *node
@@ -99,11 +106,14 @@ func (p *Pool) WaitForSpec(ctx context.Context) (*eth.Spec, error) {
 	allWrong := func() bool {
 		return !slices.ContainsFunc(p.Health(), func(h Health) bool { return h.State != WrongChain })
 	}
-	if !p.Changed.Wait(ctx, func() bool { return p.Spec() != nil || allWrong() }) {
+	if !p.Changed.Wait(ctx, func() bool { return p.Spec() != nil || p.unbound.Load() != nil || allWrong() }) {
 		return nil, ctx.Err()
 	}
 	if spec := p.Spec(); spec != nil {
 		return spec, nil
+	}
+	if err := p.unbound.Load(); err != nil {
+		return nil, err
 	}
 	return nil, p.Health()[0].Problem
 }

@@ -1,148 +1,172 @@
-// Package inclusion follows signed attestations and blocks until the chain has them, or never will.
+// Package inclusion reads from the chain what became of the validators' attestations and blocks.
+//
+// It asks for itself what was due, so it judges the duties that this operator took no part in, and
+// those that passed while the node was down. A duty is absent only if the blocks that could hold it
+// have been read. What cannot be found out becomes a [Gap].
 package inclusion
 
 import (
+	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/beacon"
-	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
 )
 
-// Result is what became of a slot's attestations, or of its block.
+const (
+	// signingSlots is the most slots, from its start, until this operator is done with a duty.
+	signingSlots = 4
+	keptGaps     = 16
+)
+
+// Duty is the attestations of one slot, or its block.
+type Duty struct {
+	Slot    phase0.Slot
+	IsBlock bool
+}
+
+// Result is what the chain shows of a duty. Until it is Final, absent attestations may still come.
 type Result struct {
-	Slot             phase0.Slot
-	IsBlock          bool
+	Duty
+	Included, Absent []phase0.ValidatorIndex
+	Final            bool
+}
+
+// Signed is the final count for the messages that this operator saw signed.
+type Signed struct {
+	Duty
 	Included, Missed int
 	Delay            uint64
 }
 
-// Tracker takes new messages from any goroutine, while one calls Check.
+// Gap is a run of slots, both ends included, whose duties could not be checked.
+type Gap struct{ First, Last phase0.Slot }
+
+// Tracker is safe for concurrent use, as long as only one goroutine calls Check.
 type Tracker struct {
 	beacons *beacon.Pool
+	started time.Time
 
-	mu      sync.Mutex
-	watches []*watch
+	mu sync.Mutex
+	// stopped is the last slot of the node's earlier run, if there was one.
+	stopped *phase0.Slot
+	signed  map[Duty][]phase0.ValidatorIndex
+	gaps    []Gap
+
+	// Only Check uses the rest. Duties have been fetched for the slots before votes and blocks.
+	begun         bool
+	votes, blocks phase0.Slot
+	watches       []*watch
+	headers       map[phase0.Root]beacon.Header
 }
 
-type watch struct {
-	Result
-	root phase0.Root
-
-	data    *phase0.AttestationData
-	waiting []schedule.Attester
-	// next is the first block that has not been searched.
-	next  phase0.Slot
-	seats beacon.Seats
-}
-
-// New returns a Tracker that follows nothing yet.
-func New(beacons *beacon.Pool) *Tracker { return &Tracker{beacons: beacons} }
-
-// FollowBlock starts to follow a block.
-func (t *Tracker) FollowBlock(slot phase0.Slot, root phase0.Root) {
-	t.add(&watch{Result: Result{Slot: slot, IsBlock: true}, root: root})
-}
-
-// FollowVotes starts to follow attestations, and takes over the slice.
-func (t *Tracker) FollowVotes(data *phase0.AttestationData, attesters []schedule.Attester) {
-	if len(attesters) > 0 {
-		t.add(&watch{Result: Result{Slot: data.Slot}, data: data, waiting: attesters, next: data.Slot + 1})
+// New returns a Tracker that begins with the present slot.
+func New(beacons *beacon.Pool) *Tracker {
+	return &Tracker{
+		beacons: beacons, started: time.Now(),
+		signed: map[Duty][]phase0.ValidatorIndex{}, headers: map[phase0.Root]beacon.Header{},
 	}
 }
 
-func (t *Tracker) add(watches ...*watch) {
+// Resume says that the node ran before, up to this slot. The first Check then goes as far back as
+// beacon nodes tell the duties, since the earlier run's results are gone with it.
+func (t *Tracker) Resume(stopped phase0.Slot) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.watches = append(t.watches, watches...)
+	t.stopped = &stopped
 }
 
-// Check reads the new blocks and returns what is now settled. Only a block that has a child counts,
-// since the head itself is often replaced.
-func (t *Tracker) Check(ctx context.Context) (results []Result) {
-	t.mu.Lock()
-	watches := t.watches
-	t.watches = nil
-	t.mu.Unlock()
+// FollowBlock notes that this operator saw the slot's block signed.
+func (t *Tracker) FollowBlock(slot phase0.Slot, _ phase0.Root) { t.follow(Duty{slot, true}, nil) }
 
-	spec, head := t.beacons.Spec(), t.beacons.HeadSlot()
-	blocks := map[phase0.Slot][]eth.Aggregate{}
-	for _, w := range watches {
+// FollowVotes notes that this operator saw these attestations signed.
+func (t *Tracker) FollowVotes(data *phase0.AttestationData, attesters []schedule.Attester) {
+	indices := make([]phase0.ValidatorIndex, len(attesters))
+	for i, attester := range attesters {
+		indices[i] = attester.Index
+	}
+	if len(indices) > 0 {
+		t.follow(Duty{Slot: data.Slot}, indices)
+	}
+}
+
+func (t *Tracker) follow(duty Duty, indices []phase0.ValidatorIndex) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.signed[duty] = indices
+}
+
+// Gaps returns the latest gaps, in order.
+func (t *Tracker) Gaps() []Gap {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.Clone(t.gaps)
+}
+
+func (t *Tracker) addGap(gap Gap) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.gaps = slices.DeleteFunc(t.gaps, func(other Gap) bool {
+		touches := other.First <= gap.Last+1 && gap.First <= other.Last+1
+		if touches {
+			gap = Gap{min(gap.First, other.First), max(gap.Last, other.Last)}
+		}
+		return touches
+	})
+	t.gaps = append(t.gaps, gap)
+	slices.SortFunc(t.gaps, func(a, b Gap) int { return cmp.Compare(a.First, b.First) })
+	t.gaps = t.gaps[max(0, len(t.gaps)-keptGaps):]
+}
+
+// Check reads the new blocks, and returns what has changed for these validators.
+func (t *Tracker) Check(ctx context.Context, validators []schedule.Validator) (results []Result, signed []Signed) {
+	spec := t.beacons.Spec()
+	now := spec.CurrentSlot()
+	t.fetchDue(ctx, validators)
+
+	oldest := now
+	for _, w := range t.watches {
+		oldest = min(oldest, w.next)
+	}
+	chain := t.readChain(ctx, oldest)
+	t.watches = slices.DeleteFunc(t.watches, func(w *watch) bool {
 		// An attestation can be included until the end of the next epoch.
 		end := spec.FirstSlot(spec.EpochOf(w.Slot) + 2)
-		switch {
-		case w.IsBlock && w.Slot < head && t.settleBlock(ctx, w), !w.IsBlock && t.settleVotes(ctx, w, head, end, blocks):
-			results = append(results, w.Result)
-		case spec.CurrentSlot() < end+phase0.Slot(spec.SlotsPerEpoch): // After that, no beacon node would tell.
-			t.add(w)
+		if !w.final && w.advance(ctx, chain, end) {
+			results = append(results, w.result())
 		}
-	}
-	return results
-}
-
-func (t *Tracker) settleBlock(ctx context.Context, w *watch) bool {
-	root, err := t.beacons.BlockRoot(ctx, w.Slot)
-	switch {
-	case err != nil && !beacon.IsNotFound(err):
-		return false
-	case root != nil && *root == w.root:
-		w.Included = 1
-	default:
-		w.Missed = 1
-	}
-	return true
-}
-
-func (t *Tracker) settleVotes(ctx context.Context, w *watch, head, end phase0.Slot, blocks map[phase0.Slot][]eth.Aggregate) bool {
-	for ; len(w.waiting) > 0 && w.next < end; w.next++ {
-		if w.next >= head {
-			return false
-		}
-		if _, fetched := blocks[w.next]; !fetched {
-			aggregates, err := t.beacons.BlockAttestations(ctx, w.next)
-			if err != nil && !beacon.IsNotFound(err) {
-				return false
+		if !w.final {
+			expired := now >= end+phase0.Slot(spec.SlotsPerEpoch)
+			if expired {
+				t.addGap(Gap{w.Slot, w.Slot})
 			}
-			blocks[w.next] = aggregates
+			return expired
 		}
-		for _, aggregate := range blocks[w.next] {
-			if !eth.SameVote(aggregate.Data, w.data) {
-				continue
-			}
-			committees := eth.Committees(&aggregate)
-			if len(committees) > 1 && w.seats == nil {
-				seats, err := t.beacons.Committees(ctx, w.Slot)
-				if err != nil {
-					return false
-				}
-				w.seats = seats
-			}
-			w.tickOff(&aggregate, committees)
+		indices, followed := t.takeSigned(w.Duty)
+		if followed {
+			signed = append(signed, w.among(indices))
 		}
-	}
-	w.Missed = len(w.waiting)
-	return true
-}
-
-// tickOff reads the aggregate's bits, which are those of its committees one after another.
-func (w *watch) tickOff(aggregate *eth.Aggregate, committees []phase0.CommitteeIndex) {
-	offsets := map[phase0.CommitteeIndex]uint64{}
-	var offset uint64
-	for _, committee := range committees {
-		offsets[committee] = offset
-		offset += uint64(len(w.seats[uint64(committee)]))
-	}
-	before := len(w.waiting)
-	w.waiting = slices.DeleteFunc(w.waiting, func(a schedule.Attester) bool {
-		offset, covered := offsets[a.Committee]
-		return covered && aggregate.AggregationBits.BitAt(offset+a.Seat)
+		return followed || now >= w.Slot+signingSlots
 	})
-	if found := before - len(w.waiting); found > 0 {
-		w.Included += found
-		w.Delay = uint64(w.next - w.Slot)
-	}
+
+	forgotten := now - min(now, 4*phase0.Slot(spec.SlotsPerEpoch))
+	maps.DeleteFunc(t.headers, func(_ phase0.Root, h beacon.Header) bool { return h.Slot < forgotten })
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	maps.DeleteFunc(t.signed, func(d Duty, _ []phase0.ValidatorIndex) bool { return d.Slot < forgotten })
+	return results, signed
+}
+
+func (t *Tracker) takeSigned(duty Duty) (indices []phase0.ValidatorIndex, followed bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	indices, followed = t.signed[duty]
+	delete(t.signed, duty)
+	return indices, followed
 }

@@ -1,7 +1,7 @@
 package inclusion
 
 import (
-	"reflect"
+	"slices"
 	"testing"
 
 	"github.com/OffchainLabs/go-bitfield"
@@ -9,21 +9,37 @@ import (
 
 	"github.com/alea-dv/dvnode/duties/internal/beacon"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
-	"github.com/alea-dv/dvnode/duties/internal/schedule"
 )
 
 func TestBitsOfSeveralCommitteesFollowOneAnother(t *testing.T) {
-	absent := []schedule.Attester{{Committee: 0, Seat: 1}, {Committee: 3, Seat: 1}}
+	committee := func(size int) []phase0.ValidatorIndex { return make([]phase0.ValidatorIndex, size) }
 	w := &watch{
-		Result: Result{Slot: 10}, next: 12,
-		seats:   beacon.Seats{0: make([]phase0.ValidatorIndex, 9), 1: make([]phase0.ValidatorIndex, 5), 3: make([]phase0.ValidatorIndex, 4)},
-		waiting: append([]schedule.Attester{{Committee: 1, Seat: 1}, {Committee: 3, Seat: 2}}, absent...),
+		Duty: Duty{Slot: 10}, next: 12,
+		seats:   beacon.Seats{0: committee(9), 1: committee(5), 3: committee(4)},
+		waiting: []seat{{70, 1, 1}, {71, 3, 2}, {72, 0, 1}, {73, 3, 1}},
 	}
 	bits := bitfield.NewBitlist(5 + 4)
 	bits.SetBitAt(1, true)
 	bits.SetBitAt(5+2, true)
-	w.tickOff(&eth.Aggregate{AggregationBits: bits}, []phase0.CommitteeIndex{1, 3})
-	if w.Included != 2 || w.Delay != 2 || !reflect.DeepEqual(w.waiting, absent) {
-		t.Errorf("%+v", w)
+	aggregate := &eth.Aggregate{AggregationBits: bits}
+	if err := w.tickOff(aggregate, []phase0.CommitteeIndex{0, 3}); err == nil || len(w.included) > 0 {
+		t.Errorf("committees of another size were believed: %+v", w)
+	}
+	err := w.tickOff(aggregate, []phase0.CommitteeIndex{1, 3})
+	if r := w.result(); err != nil || !slices.Equal(r.Absent, []phase0.ValidatorIndex{72, 73}) {
+		t.Errorf("got %+v, %v", r, err)
+	}
+	if got := w.among([]phase0.ValidatorIndex{71, 72}); got != (Signed{w.Duty, 1, 1, 2}) {
+		t.Errorf("of two that were signed here: %+v", got)
+	}
+}
+
+func TestGapsThatTouchAreJoined(t *testing.T) {
+	tracker := New(nil)
+	for _, gap := range []Gap{{20, 20}, {3, 9}, {12, 12}, {10, 11}, {5, 5}} {
+		tracker.addGap(gap)
+	}
+	if got := tracker.Gaps(); !slices.Equal(got, []Gap{{3, 12}, {20, 20}}) {
+		t.Errorf("got %v", got)
 	}
 }
