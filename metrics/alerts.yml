@@ -11,7 +11,7 @@ groups:
           action: "Read the last line of its log (journalctl -u dvnode), mend what that names, and start it again."
 
       - alert: DvnodeNoQuorum
-        expr: dvnode_operators_spare < 0
+        expr: dvnode_operators_spare < 0 unless ignoring (state) dvnode_duties_state{state=~"done|watching"} == 1
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -19,16 +19,18 @@ groups:
           action: "Run dvnode status to see who is missing and why, and call them. If all are missing, check this machine's network."
 
       - alert: DvnodeMissingDuties
-        expr: sum without (kind, outcome) (increase(dvnode_duties_total{outcome="missed", kind=~"attestation|sync_message"}[15m])) > 1.5
+        # The status page's headline has been red for a minute of the last five. A lone miss wakes nobody.
+        expr: >
+          max without (state) (avg_over_time(dvnode_duties_state{state="lost"}[5m])) > 0.2
+          unless ignoring (result) dvnode_recent_duties{result="missed"} == 1
+        for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "The cluster keeps missing attestations or sync committee messages"
-          action: "Look for 'duty missed' in the log, which gives the cause, and run dvnode doctor."
+          summary: "The cluster keeps missing duties"
+          action: "Run dvnode status, which gives the cause. The log has a 'duty missed' line for each miss."
 
       - alert: DvnodeMissedBlock
-        expr: >
-          sum without (kind, outcome) (increase(dvnode_duties_total{kind="block", outcome="missed"}[30m]))
-          + sum without (kind, result) (increase(dvnode_inclusions_total{kind="block", result="missed"}[30m])) > 0
+        expr: sum without (kind, result) (increase(dvnode_validator_duties_total{kind="block", result="missed"}[30m])) > 0
         labels: {severity: critical}
         annotations:
           summary: "A block proposal was missed"
@@ -56,18 +58,33 @@ groups:
           action: "Have its operator run dvnode doctor. If its keys are in order, treat that machine as compromised and reshare without it."
 
       - alert: DvnodeNotReady
-        expr: dvnode_ready == 0
+        expr: dvnode_ready == 0 unless ignoring (state) dvnode_duties_state{state="watching"} == 1
         for: 20m
         labels: {severity: warning}
         annotations:
           summary: "dvnode at {{ $labels.instance }} is not doing its part"
           action: "Its /readyz says why, and dvnode status gives the remedy."
 
+      - alert: DvnodeDutiesUnknown
+        expr: max without (state) (dvnode_duties_state{state="unknown"}) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "dvnode at {{ $labels.instance }} cannot tell whether duties are being done"
+          action: "Run dvnode status for what it lacks, and ask another operator what theirs shows."
+
+      - alert: DvnodeRecordHasGap
+        expr: dvnode_unchecked_slots > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Some slots' duties could not be checked against the chain"
+          action: "dvnode status names the slots. Look them up in another operator's log, or in a block explorer."
+
       - alert: DvnodeCannotSign
         expr: avg_over_time(dvnode_signer_usable[2m]) == 0 or increase(dvnode_signing_failures_total[15m]) > 1.5
         labels: {severity: warning}
         annotations:
-          summary: "This operator cannot sign its share"
+          summary: "This operator cannot sign"
           action: "Run dvnode doctor, which checks the disk and the remote signer."
 
       - alert: DvnodeCannotPublish
@@ -76,10 +93,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "This operator's beacon nodes keep not taking what the cluster signed"
-          action: "Look for 'publishing was left' in the log, which has their reason. If all operators see this, the duties are being lost."
+          action: "Look for 'publishing was left' in the log, which has their reason."
 
       - alert: DvnodeOperatorDown
-        expr: dvnode_operator_working == 0 unless dvnode_operator_other_cluster == 1
+        expr: >
+          (dvnode_operator_linked == 0
+          or dvnode_operator_working == 0 unless ignoring (operator, state) dvnode_duties_state{state="watching"} == 1)
+          unless dvnode_operator_other_cluster == 1
         for: 5m
         labels: {severity: warning}
         annotations:

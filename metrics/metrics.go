@@ -22,6 +22,8 @@ type Config struct {
 	Kinds, Outcomes, Paths []string
 	// IncludedKinds are the kinds of duty that are followed onto the chain.
 	IncludedKinds []string
+	// JudgedKinds are the kinds of duty that get a [Result].
+	JudgedKinds []string
 	// State is called for each scrape.
 	State func() State
 }
@@ -44,11 +46,21 @@ type Duty struct {
 	Signers, BadShares []int
 }
 
+// Result is what finally became of a slot's duties of one kind, in the cluster as a whole.
+type Result struct {
+	Kind string
+	// Done, Missed and Unknown count validators' messages.
+	Done, Missed, Unknown int
+	// TookPart says that this operator gave its partial signatures.
+	TookPart bool
+}
+
 // Metrics holds one node's collectors, in a registry of their own.
 type Metrics struct {
 	registry *prometheus.Registry
 
 	duties, messages, inclusions, decisions, leaders, shares, badShares *prometheus.CounterVec
+	results, satOut                                                     *prometheus.CounterVec
 	stages, finished                                                    *prometheus.HistogramVec
 	rounds, inclusionDelay                                              prometheus.Observer
 	exchanges, refusals, signFailures                                   prometheus.Counter
@@ -68,24 +80,42 @@ func New(config Config) *Metrics {
 	}
 	m := &Metrics{
 		registry: registry,
-		duties:   counters("dvnode_duties_total", "Duties by outcome, one for each slot and kind whatever the number of validators.", "kind", "outcome"),
-		messages: counters("dvnode_duty_messages_total", "Validators' messages that were signed or lost.", "kind", "result"),
-		stages: histograms("dvnode_duty_stage_seconds", "Time in each stage of a duty: fetch, decide, sign, exchange, submit.",
+		duties: counters("dvnode_duties_total",
+			"Duties by their outcome at this operator, one for each slot and kind whatever the number of validators.",
+			"kind", "outcome"),
+		messages: counters("dvnode_duty_messages_total",
+			"Validators' messages that were signed or lost.", "kind", "result"),
+		stages: histograms("dvnode_duty_stage_seconds",
+			"Time in each stage of a duty: fetch, decide, sign, exchange, submit.",
 			[]float64{.001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5}, "kind", "stage"),
 		finished: histograms("dvnode_duty_finished_seconds", "Time from the slot's start until a duty was done.",
 			[]float64{.1, .25, .5, 1, 1.5, 2, 3, 4, 4.5, 5, 6, 8, 8.5, 9, 10, 12}, "kind"),
-		inclusions: counters("dvnode_inclusions_total", "Signed attestations and blocks that the chain included or missed.", "kind", "result"),
-		inclusionDelay: histograms("dvnode_inclusion_delay_slots", "Slots until the last of a slot's attestations was in a block.",
+		inclusions: counters("dvnode_inclusions_total",
+			"Signed attestations and blocks that the chain included or missed.", "kind", "result"),
+		inclusionDelay: histograms("dvnode_inclusion_delay_slots",
+			"Slots until the last of a slot's attestations was in a block.",
 			[]float64{1, 2, 3, 5, 8, 16, 32}).WithLabelValues(),
-		decisions: counters("dvnode_consensus_decisions_total", "Decisions by the way in which they were reached.", "path"),
+		decisions: counters("dvnode_consensus_decisions_total",
+			"Decisions by the way in which they were reached.", "path"),
 		rounds: histograms("dvnode_consensus_aba_rounds", "Rounds of binary agreement that a decision took.",
 			[]float64{0, 1, 2, 3, 5, 8, 13}).WithLabelValues(),
-		leaders:      counters("dvnode_consensus_wins_total", "Decisions for this operator's proposal, among those that had a leader.", "operator"),
-		exchanges:    counters("dvnode_share_exchanges_total", "Duties for which signature shares were collected.").WithLabelValues(),
-		shares:       counters("dvnode_operator_shares_total", "Duties for which the operator's shares came in time.", "operator"),
-		badShares:    counters("dvnode_operator_bad_shares_total", "Duties for which the operator sent a wrong share.", "operator"),
-		refusals:     counters("dvnode_slashing_refusals_total", "Messages that slashing protection refused to sign.").WithLabelValues(),
-		signFailures: counters("dvnode_signing_failures_total", "Duties that this operator could not sign, refusals aside.").WithLabelValues(),
+		leaders: counters("dvnode_consensus_wins_total",
+			"Decisions for this operator's proposal, among those that had a leader.", "operator"),
+		exchanges: counters("dvnode_share_exchanges_total",
+			"Duties for which partial signatures were collected.").WithLabelValues(),
+		shares: counters("dvnode_operator_shares_total",
+			"Duties for which the operator's partial signatures came in time.", "operator"),
+		badShares: counters("dvnode_operator_bad_shares_total",
+			"Duties for which the operator sent a wrong partial signature.", "operator"),
+		refusals: counters("dvnode_slashing_refusals_total",
+			"Messages that slashing protection refused to sign.").WithLabelValues(),
+		signFailures: counters("dvnode_signing_failures_total",
+			"Duties that this operator could not sign, refusals aside.").WithLabelValues(),
+		results: counters("dvnode_validator_duties_total",
+			"Validators' duties by their final result for the cluster, whether or not this operator took part.",
+			"kind", "result"),
+		satOut: counters("dvnode_validator_duties_sat_out_total",
+			"Validators' duties that the others did without this operator.", "kind"),
 	}
 	m.startAtZero(config)
 	return m
@@ -101,6 +131,9 @@ func (m *Metrics) startAtZero(config Config) {
 	}
 	for _, kind := range config.IncludedKinds {
 		m.ObserveInclusion(kind, 0, 0, 0)
+	}
+	for _, kind := range config.JudgedKinds {
+		m.ObserveResult(Result{Kind: kind})
 	}
 	for _, path := range config.Paths {
 		m.decisions.WithLabelValues(path)
@@ -153,6 +186,16 @@ func (m *Metrics) ObserveInclusion(kind string, included, missed int, delay uint
 	m.inclusions.WithLabelValues(kind, "missed").Add(float64(missed))
 	if delay > 0 {
 		m.inclusionDelay.Observe(float64(delay))
+	}
+}
+
+// ObserveResult counts duties whose result is final.
+func (m *Metrics) ObserveResult(r Result) {
+	m.results.WithLabelValues(r.Kind, "done").Add(float64(r.Done))
+	m.results.WithLabelValues(r.Kind, "missed").Add(float64(r.Missed))
+	m.results.WithLabelValues(r.Kind, "unknown").Add(float64(r.Unknown))
+	if !r.TookPart {
+		m.satOut.WithLabelValues(r.Kind).Add(float64(r.Done))
 	}
 }
 

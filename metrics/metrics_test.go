@@ -17,22 +17,29 @@ import (
 func busy() *Metrics {
 	m := New(Config{
 		Operators: 2, Kinds: []string{"attestation", "block"}, Outcomes: []string{"done", "missed"},
-		Paths: []string{"commit", "ordered"}, IncludedKinds: []string{"block"},
+		Paths: []string{"commit", "ordered"}, IncludedKinds: []string{"block"}, JudgedKinds: []string{"block"},
 		State: func() State {
 			return State{
-				Ready: true, Slot: new(uint64(7)), Needed: 3, Spare: -1, Validators: map[string]int{"active_ongoing": 5},
+				Ready: true, Slot: new(uint64(7)), Needed: 3, Spare: -1,
+				Validators: map[string]int{"active_ongoing": 5},
 				Operators: []Operator{{Name: "not \xff UTF-8", Linked: true}, {
-					Name: "east", Version: "\"}\n", RoundTripSeconds: 0.02, ClockOffsetSeconds: new(-2.0), Refused: map[string]uint64{"mac": 3}, Dropped: 5,
+					Name: "east", Version: "\"}\n", RoundTripSeconds: 0.02, ClockOffsetSeconds: new(-2.0),
+					Refused: map[string]uint64{"mac": 3}, Dropped: 5,
 				}},
 				Beacons: []Beacon{{Name: "localhost:5052", State: "syncing"}},
+				Duties:  map[string]bool{"done": false, "lost": true}, Recent: map[string]int{"missed": 2}, GapSlots: 9,
 			}
 		},
 	})
 	m.ObserveDuty(Duty{
-		Kind: "attestation", Outcome: "done", Signed: 4, Lost: 1, Refused: 1, Finished: time.Second, Path: "ordered", Leader: 1, Rounds: 2,
-		Stages: map[string]time.Duration{"decide": 250 * time.Millisecond, "fetch": 0}, Signers: []int{0}, BadShares: []int{1},
+		Kind: "attestation", Outcome: "done", Signed: 4, Lost: 1, Refused: 1, Finished: time.Second, Path: "ordered",
+		Leader: 1, Rounds: 2,
+		Stages: map[string]time.Duration{"decide": 250 * time.Millisecond, "fetch": 0}, Signers: []int{0},
+		BadShares: []int{1},
 	})
 	m.ObserveInclusion("attestation", 3, 1, 2)
+	m.ObserveResult(Result{Kind: "attestation", Done: 3, Missed: 1, TookPart: true})
+	m.ObserveResult(Result{Kind: "attestation", Done: 2})
 	return m
 }
 
@@ -76,6 +83,14 @@ func TestScrape(t *testing.T) {
 		`dvnode_operators_spare -1`,
 		`dvnode_signer_usable 0`,
 		`dvnode_slot 7`,
+		`dvnode_validator_duties_total{kind="attestation",result="done"} 5`,
+		`dvnode_validator_duties_total{kind="attestation",result="missed"} 1`,
+		`dvnode_validator_duties_total{kind="block",result="missed"} 0`,
+		`dvnode_validator_duties_sat_out_total{kind="attestation"} 2`,
+		`dvnode_duties_state{state="done"} 0`,
+		`dvnode_duties_state{state="lost"} 1`,
+		`dvnode_recent_duties{result="missed"} 2`,
+		`dvnode_unchecked_slots 9`,
 		`dvnode_beacon_usable{beacon="localhost:5052"} 0`,
 		`dvnode_slashing_refusals_total 1`,
 	} {
@@ -139,7 +154,8 @@ func TestTheManualListsEveryMetricAndAlert(t *testing.T) {
 				labels = append(labels, label.GetName())
 			}
 			want = append(want, fmt.Sprintf("| `%s` | %s | %s | %s |",
-				family.GetName(), strings.ToLower(family.GetType().String()), strings.Join(labels, ", "), family.GetHelp()))
+				family.GetName(), strings.ToLower(family.GetType().String()), strings.Join(labels, ", "),
+				family.GetHelp()))
 		}
 	}
 	if got := regexp.MustCompile("(?m)^\\| `dvnode_.*$").FindAllString(manual, -1); !slices.Equal(got, want) {

@@ -21,6 +21,11 @@ type State struct {
 	// Validators counts by status.
 	Validators  map[string]int
 	BalanceGwei uint64
+	// Duties has every answer to whether duties are being done, of which one is true.
+	Duties map[string]bool
+	// Recent counts the validators' recent duties by result, and GapSlots the slots that could not be checked.
+	Recent   map[string]int
+	GapSlots uint64
 }
 
 // Operator is a member of the cluster, this node included.
@@ -51,6 +56,7 @@ type stateCollector struct {
 
 	info, ready, signer, slot, needed, spare, strangers, validators, balance    *prometheus.Desc
 	operator, linked, working, otherCluster, roundTrip, clock, refused, dropped *prometheus.Desc
+	duties, recent, gaps                                                        *prometheus.Desc
 	beacon, usable, head, latency                                               *prometheus.Desc
 }
 
@@ -61,27 +67,46 @@ func newStateCollector(state func() State) *stateCollector {
 		return c.all[len(c.all)-1]
 	}
 	// Prometheus set-ups often attach a label named cluster to every series, so the hash goes by another.
-	c.info = describe("dvnode_info", "Always 1. Says which operator of which cluster this node is.", "auth", "cluster_hash", "mode", "network", "operator", "version")
+	c.info = describe("dvnode_info",
+		"Always 1. Says which operator of which cluster this node is.",
+		"auth", "cluster_hash", "mode", "network", "operator", "version")
 	c.ready = describe("dvnode_ready", "1 while /readyz passes.")
-	c.signer = describe("dvnode_signer_usable", "0 while the slashing database cannot be written or the remote signer does not answer.")
+	c.signer = describe("dvnode_signer_usable",
+		"0 while the slashing database cannot be written or the remote signer does not answer.")
 	c.slot = describe("dvnode_slot", "The present slot by this machine's clock.")
 	c.needed = describe("dvnode_operators_needed", "How many working operators the duties take.")
 	c.spare = describe("dvnode_operators_spare", "How many more operators can fail. Negative if too many have.")
-	c.operator = describe("dvnode_operator_info", "Always 1. An operator's name, its version, and the route to it.", "name", "operator", "route", "version")
+	c.operator = describe("dvnode_operator_info",
+		"Always 1. An operator's name, its version, and the route to it.", "name", "operator", "route", "version")
 	c.linked = describe("dvnode_operator_linked", "1 while frames can reach the operator.", "operator")
-	c.working = describe("dvnode_operator_working", "1 while the operator is linked and reports no trouble.", "operator")
-	c.otherCluster = describe("dvnode_operator_other_cluster", "1 while the operator holds another cluster file.", "operator")
+	c.working = describe("dvnode_operator_working",
+		"1 while the operator is linked, reports no trouble, and signs.", "operator")
+	c.otherCluster = describe("dvnode_operator_other_cluster",
+		"1 while the operator holds another cluster file.", "operator")
 	c.roundTrip = describe("dvnode_operator_round_trip_seconds", "The round trip to a linked operator.", "operator")
-	c.clock = describe("dvnode_operator_clock_offset_seconds", "How far the operator's clock is ahead of this machine's.", "operator")
-	c.refused = describe("dvnode_operator_refused_total", "Frames and payloads from the operator that were refused.", "operator", "reason")
-	c.dropped = describe("dvnode_operator_dropped_total", "Messages for the operator that were given up because its queue was full.", "operator")
-	c.strangers = describe("dvnode_strangers_refused_total", "Connections refused because they came from outside the cluster.")
-	c.beacon = describe("dvnode_beacon_info", "Always 1. A beacon node's state and version.", "beacon", "state", "version")
-	c.usable = describe("dvnode_beacon_usable", "1 while the beacon node answers, is synced and has its execution client.", "beacon")
+	c.clock = describe("dvnode_operator_clock_offset_seconds",
+		"How far the operator's clock is ahead of this machine's.", "operator")
+	c.refused = describe("dvnode_operator_refused_total",
+		"Frames and payloads from the operator that were refused.", "operator", "reason")
+	c.dropped = describe("dvnode_operator_dropped_total",
+		"Messages for the operator that were given up because its queue was full.", "operator")
+	c.strangers = describe("dvnode_strangers_refused_total",
+		"Connections refused because they came from outside the cluster.")
+	c.beacon = describe("dvnode_beacon_info",
+		"Always 1. A beacon node's state and version.", "beacon", "state", "version")
+	c.usable = describe("dvnode_beacon_usable",
+		"1 while the beacon node answers, is synced and has its execution client.", "beacon")
 	c.head = describe("dvnode_beacon_head_slot", "The slot of the beacon node's head.", "beacon")
-	c.latency = describe("dvnode_beacon_latency_seconds", "How long the beacon node took over its last health check.", "beacon")
+	c.latency = describe("dvnode_beacon_latency_seconds",
+		"How long the beacon node took over its last health check.", "beacon")
 	c.validators = describe("dvnode_validators", "Validators by their status on the chain.", "status")
 	c.balance = describe("dvnode_validators_balance_gwei", "The sum of the validators' balances.")
+	c.duties = describe("dvnode_duties_state",
+		"1 for the answer to whether duties are being done, and 0 for the others.", "state")
+	c.recent = describe("dvnode_recent_duties",
+		"Validators' duties of the last 96 slots, as the status page counts them.", "result")
+	c.gaps = describe("dvnode_unchecked_slots",
+		"Slots in recent gaps, whose duties could not be checked against the chain.")
 	return c
 }
 
@@ -136,8 +161,17 @@ func (c *stateCollector) Collect(out chan<- prometheus.Metric) {
 	for status, count := range s.Validators {
 		gauge(c.validators, float64(count), status)
 	}
+	for state, holds := range s.Duties {
+		gauge(c.duties, bit(holds), state)
+	}
+	for result, count := range s.Recent {
+		gauge(c.recent, float64(count), result)
+	}
 	if s.Slot != nil {
 		gauge(c.slot, float64(*s.Slot))
+		gauge(c.gaps, float64(s.GapSlots))
+	}
+	if s.Slot != nil && len(s.Validators) > 0 {
 		gauge(c.balance, float64(s.BalanceGwei))
 	}
 }

@@ -22,6 +22,8 @@ operators that are not up yet are waited for. The status page, /metrics, /livez 
 	nodeFlags(cmd, &config)
 	require(cmd, "beacon")
 	cmd.Flags().StringVar(&config.Monitor, "monitor", "127.0.0.1:9660", "`HOST:PORT` of the status page and metrics")
+	cmd.Flags().StringArrayVar(&config.MonitorHosts, "monitor-host", nil,
+		"DNS `name` under which the status page is opened, other than localhost; repeat it for more")
 	cmd.Flags().BoolVar(&config.Builder, "builder", false, "accept blocks from builders (MEV); all operators should agree on this")
 	cmd.Flags().StringVar(&config.Graffiti, "graffiti", "", "up to 32 bytes of `text` for the blocks that this operator proposes")
 	cmd.Flags().StringArrayVar(&config.ValidatorGraffiti, "validator-graffiti", nil, "other graffiti for one validator, as `PUBKEY=TEXT`; repeat it for more")

@@ -1,5 +1,5 @@
 # For promtool test rules. Each fault falls between minutes 10 and 40. Its alert, and no other,
-# fires at minute 35; none does at minute 9 or 120.
+# fires at minute 35; none does at minute 9 or 120. The last tests are of what must wake nobody.
 rule_files: [../alerts.yml]
 tests:
   - name: DvnodeDown
@@ -21,7 +21,8 @@ tests:
   - name: DvnodeMissingDuties
     interval: 1m
     input_series:
-      - {series: 'dvnode_duties_total{kind="attestation", outcome="missed"}', values: '0 1x8 1+1x29 30x90'}
+      - {series: 'dvnode_duties_state{state="lost"}', values: '0x9 1x29 0x90'}
+      - {series: 'dvnode_recent_duties{result="missed"}', values: '0x9 1+1x29 0x90'}
     promql_expr_test:
       - *before
       - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeMissingDuties"}', value: 1}]}
@@ -29,8 +30,7 @@ tests:
   - name: DvnodeMissedBlock
     interval: 1m
     input_series:
-      - {series: 'dvnode_duties_total{kind="block", outcome="missed"}', values: '0x130'}
-      - {series: 'dvnode_inclusions_total{kind="block", result="missed"}', values: '0x24 1x105'}
+      - {series: 'dvnode_validator_duties_total{kind="block", result="missed"}', values: '0x24 1x105'}
     promql_expr_test:
       - *before
       - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeMissedBlock"}', value: 1}]}
@@ -134,3 +134,65 @@ tests:
       - *before
       - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeAttestationsNotIncluded"}', value: 1}]}
       - *after
+  - name: DvnodeMissingDuties, with no beacon node to count them
+    interval: 1m
+    input_series:
+      - {series: 'dvnode_duties_state{state="lost"}', values: '0x9 1x29 0x90'}
+      - {series: 'dvnode_recent_duties{result="missed"}', values: '0x130'}
+    promql_expr_test:
+      - *before
+      - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeMissingDuties"}', value: 1}]}
+      - *after
+  - name: DvnodeDutiesUnknown
+    interval: 1m
+    input_series:
+      - {series: 'dvnode_duties_state{state="unknown"}', values: '0x9 1x29 0x90'}
+    promql_expr_test:
+      - *before
+      - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeDutiesUnknown"}', value: 1}]}
+      - *after
+  - name: DvnodeRecordHasGap
+    interval: 1m
+    input_series:
+      - {series: 'dvnode_unchecked_slots', values: '0x9 40x29 0x90'}
+    promql_expr_test:
+      - *before
+      - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeRecordHasGap"}', value: 1}]}
+      - *after
+  - name: DvnodeOperatorDown, during the doppelganger watch
+    interval: 1m
+    input_series:
+      - {series: 'dvnode_duties_state{state="watching"}', values: '0x9 1x29 0x90'}
+      - {series: 'dvnode_operator_linked{operator="2"}', values: '1x9 0x29 1x90'}
+      - {series: 'dvnode_operator_working{operator="2"}', values: '1x9 0x29 1x90'}
+    promql_expr_test:
+      - *before
+      - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeOperatorDown"}', value: 1}]}
+      - *after
+  - name: The doppelganger watch
+    interval: 1m
+    input_series:
+      - {series: 'dvnode_duties_state{state="watching"}', values: '0x9 1x29 0x90'}
+      - {series: 'dvnode_operators_spare', values: '1x9 -3x29 1x90'}
+      - {series: 'dvnode_ready', values: '1x9 0x29 1x90'}
+      - {series: 'dvnode_operator_linked{operator="2"}', values: '1x130'}
+      - {series: 'dvnode_operator_working{operator="2"}', values: '1x9 0x29 1x90'}
+    promql_expr_test:
+      - {eval_time: 35m, expr: *firing, exp_samples: []}
+  - name: The others do the duties without this operator
+    interval: 1m
+    input_series:
+      - {series: 'dvnode_duties_state{state="done"}', values: '1x130'}
+      - {series: 'dvnode_duties_state{state="lost"}', values: '0x130'}
+      - {series: 'dvnode_operators_spare', values: '1x9 -1x29 1x90'}
+      - {series: 'dvnode_duties_total{kind="attestation", outcome="missed"}', values: '0x9 0+1x29 29x90'}
+      - {series: 'dvnode_duties_total{kind="block", outcome="missed"}', values: '0x24 1x105'}
+    promql_expr_test:
+      - {eval_time: 35m, expr: *firing, exp_samples: []}
+  - name: A lone miss
+    interval: 1m
+    input_series:
+      - {series: 'dvnode_duties_state{state="lost"}', values: '0x29 1x6 0x90'}
+      - {series: 'dvnode_recent_duties{result="missed"}', values: '0x29 1x19 0x80'}
+    promql_expr_test:
+      - {eval_time: 35m, expr: *firing, exp_samples: []}

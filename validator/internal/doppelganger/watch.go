@@ -53,9 +53,9 @@ type Watch struct {
 	config  Config
 	outlook atomic.Pointer[outlook]
 
-	record  record
-	unsaved bool
-	vigil   *vigil
+	record   record
+	unsaved  bool
+	progress *progress
 }
 
 type outlook struct {
@@ -65,15 +65,18 @@ type outlook struct {
 	// watching is a hold that is no fault, and watchEnded is when the last one was over.
 	watching   bool
 	watchEnded time.Time
+	// ends is when the watch under way is due to end, or zero.
+	ends time.Time
 }
 
-// vigil is a watch under way.
-type vigil struct {
+// progress is how far a watch under way has come.
+type progress struct {
 	// first is the first epoch that began after it did. The one before may hold the old client's last votes.
 	first phase0.Epoch
 	// counted is the first epoch since which the beacon node has answered without a long gap.
 	counted           phase0.Epoch
 	answered, nextAsk time.Time
+	ends              time.Time
 	problem           error
 	// stalled says that the problem has lasted too long for the watch to count.
 	stalled bool
@@ -95,7 +98,15 @@ func (w *Watch) Hold() error { return w.outlook.Load().hold }
 // has a sighting, is a fault and does not count.
 func (w *Watch) WatchedSince(then time.Time) bool {
 	o := w.outlook.Load()
-	return o.watching || o.watchEnded.After(then)
+	return o.watching || o.watchEnded.After(then) || o.Watched && o.Signing.After(then)
+}
+
+// Ends returns when the watch under way is due to end, or nil.
+func (w *Watch) Ends() *time.Time {
+	if o := w.outlook.Load(); o.watching && !o.ends.IsZero() {
+		return new(o.ends)
+	}
+	return nil
 }
 
 // State is for the heartbeat.
@@ -166,7 +177,7 @@ func (w *Watch) followPeers() bool {
 
 func (w *Watch) finish(because string) {
 	w.config.Logger.Info("the doppelganger watch is over: " + because)
-	w.record, w.unsaved, w.vigil = record{Finished: time.Now().UTC()}, true, nil
+	w.record, w.unsaved, w.progress = record{Finished: time.Now().UTC()}, true, nil
 }
 
 // observe asks the beacon node about the watched epochs, in the middle of each slot.
@@ -178,14 +189,16 @@ func (w *Watch) observe(ctx context.Context) {
 	slot, epochLength := chain.SlotDuration, chain.SlotDuration*time.Duration(chain.SlotsPerEpoch)
 	elapsed := now.Sub(chain.Genesis)
 	epoch := phase0.Epoch(max(0, elapsed) / epochLength)
-	if w.vigil == nil {
-		w.vigil = &vigil{first: epoch + 1, counted: epoch + 1, answered: now}
+	if w.progress == nil {
+		w.progress = &progress{first: epoch + 1, counted: epoch + 1, answered: now}
 		if elapsed < 0 {
-			w.vigil = &vigil{answered: chain.Genesis, nextAsk: chain.Genesis.Add(slot / 2)}
+			w.progress = &progress{answered: chain.Genesis, nextAsk: chain.Genesis.Add(slot / 2)}
 		}
-		w.config.Logger.Info("watching for the keys' use elsewhere before signing anything", "first_epoch", uint64(w.vigil.first), "epochs", watchedEpochs)
+		w.config.Logger.Info("watching for the keys' use elsewhere before signing anything",
+			"first_epoch", uint64(w.progress.first), "epochs", watchedEpochs)
 	}
-	v := w.vigil
+	v := w.progress
+	v.ends = chain.Genesis.Add(time.Duration(v.counted+watchedEpochs)*epochLength + slot + slot/2)
 	if now.Before(v.nextAsk) {
 		return
 	}
@@ -217,25 +230,27 @@ func (w *Watch) observe(ctx context.Context) {
 
 func (w *Watch) sight(seen *sighting) {
 	if !w.followPeers() { // They may have finished while the beacon node answered.
-		w.record, w.unsaved, w.vigil = record{Sighting: seen}, true, nil
+		w.record, w.unsaved, w.progress = record{Sighting: seen}, true, nil
 	}
 }
 
 func (w *Watch) conclude() {
 	o := &outlook{finding: status.Finding{Level: status.Warn, Key: status.KeyWatch}}
-	switch v := w.vigil; {
+	switch v := w.progress; {
 	case w.record.Sighting != nil:
 		o.hold = fmt.Errorf("nothing is signed because the doppelganger watch saw that %s", w.record.Sighting)
 		o.finding = status.Finding{
 			Level: status.Fail, Key: "doppelganger/sighting",
-			Remedy: "Stop the client that still has the original keys, for good. Then run 'dvnode doppelganger clear', and the node watches again.",
+			Remedy: "Stop the client that still has the original keys, for good. " +
+				"Then run 'dvnode doppelganger clear', and the node watches again.",
 		}
 	case !w.record.Finished.IsZero():
 		o.State = State{Signing: w.record.Finished, Watched: true}
 	case !w.config.Enabled:
 		o.Signing = time.Now().UTC()
 	case v == nil || v.problem != nil:
-		o.hold = errors.New("nothing is signed before the doppelganger watch, which waits for a beacon node to tell whether the validators are live")
+		o.hold = errors.New("nothing is signed before the doppelganger watch, " +
+			"which waits for a beacon node to tell whether the validators are live")
 		o.finding.Remedy = "An epoch counts only if a beacon node answers throughout it."
 		if v != nil {
 			o.finding.Remedy += " The last attempt failed: " + status.Sentence(v.problem) + "."
@@ -245,7 +260,9 @@ func (w *Watch) conclude() {
 			o.finding.Remedy += " Teku answers only with --beacon-liveness-tracking-enabled=true."
 		}
 	default:
-		o.hold = fmt.Errorf("nothing is signed until the doppelganger watch has covered epochs %d and %d", v.counted, v.counted+watchedEpochs-1)
+		o.hold = fmt.Errorf("%s has covered epochs %d and %d",
+			status.ProblemWatching, v.counted, v.counted+watchedEpochs-1)
+		o.ends = v.ends
 		o.finding.Remedy = "Keep the original keys stopped, and wait. A restart begins the watch again."
 	}
 	if o.hold != nil {

@@ -37,7 +37,8 @@ type scene struct {
 
 func play(t *testing.T, script func(*scene)) {
 	synctest.Test(t, func(t *testing.T) {
-		s := &scene{t: t, dir: t.TempDir(), genesis: time.Now().Add(epoch / 2), live: map[phase0.Epoch]bool{}, stop: func() {}}
+		genesis := time.Now().Add(epoch / 2)
+		s := &scene{t: t, dir: t.TempDir(), genesis: genesis, live: map[phase0.Epoch]bool{}, stop: func() {}}
 		defer func() { s.stop() }()
 		script(s)
 	})
@@ -60,7 +61,8 @@ func (s *scene) restart(enabled bool) {
 		Clock: func() *signer.Chain { return &signer.Chain{Genesis: s.genesis, SlotDuration: slot, SlotsPerEpoch: 32} },
 		Peers: func() (peers []State) { s.set(func() { peers = s.peers }); return peers },
 		Live: func(_ context.Context, asked phase0.Epoch) (live []phase0.ValidatorIndex, err error) {
-			if now := phase0.Epoch(time.Since(s.genesis) / epoch); time.Now().Before(s.genesis) || asked > now || asked+1 < now {
+			now := phase0.Epoch(time.Since(s.genesis) / epoch)
+			if time.Now().Before(s.genesis) || asked > now || asked+1 < now {
 				s.t.Errorf("asked about epoch %d in epoch %d", asked, now)
 			}
 			s.set(func() {
@@ -87,7 +89,8 @@ func (s *scene) want(epochs float64, text string) {
 	s.t.Helper()
 	s.until(epochs)
 	hold := s.Hold()
-	if (hold == nil) != (text == "") || hold != nil && !strings.Contains(hold.Error(), text) || s.State().Signing.IsZero() == (hold == nil) {
+	otherHold := (hold == nil) != (text == "") || hold != nil && !strings.Contains(hold.Error(), text)
+	if otherHold || s.State().Signing.IsZero() == (hold == nil) {
 		s.t.Fatalf("at epoch %v: the hold is %v and the state %v, want %q", epochs, hold, s.State(), text)
 	}
 }

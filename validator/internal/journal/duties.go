@@ -22,6 +22,14 @@ type repeat struct {
 	held    int
 }
 
+// news is a duty whose result has changed.
+type news struct {
+	slot phase0.Slot
+	status.Duty
+	before status.Result
+	report *duties.Report
+}
+
 // WriteDuties logs what has ended, once in each slot: a line for each past
 // slot's successes, and one for each cause of misses. So a cluster that misses
 // everything for hours writes about as much as a healthy one.
@@ -31,10 +39,10 @@ func (j *Journal) WriteDuties(now time.Time, present phase0.Slot) {
 	}
 	j.written = present
 	j.mu.Lock()
-	reports := j.unwritten
-	j.unwritten = nil
+	reports, changes := j.unwritten, j.news
+	j.unwritten, j.news = nil, nil
 	reports = slices.DeleteFunc(reports, func(r duties.Report) bool {
-		early := r.Slot >= present && r.Outcome != duties.Missed && !preparatory(r.Kind)
+		early := r.Slot >= present && r.Outcome == duties.Done && !preparatory(r.Kind)
 		if early {
 			j.queue(r)
 		}
@@ -42,36 +50,37 @@ func (j *Journal) WriteDuties(now time.Time, present phase0.Slot) {
 	})
 	j.mu.Unlock()
 
-	slices.SortStableFunc(reports, func(a, b duties.Report) int { return cmp.Or(cmp.Compare(a.Slot, b.Slot), cmp.Compare(a.Kind, b.Kind)) })
-	var done, missed []duties.Report
+	slices.SortStableFunc(reports, func(a, b duties.Report) int {
+		return cmp.Or(cmp.Compare(a.Slot, b.Slot), cmp.Compare(a.Kind, b.Kind))
+	})
+	var done []duties.Report
 	for _, report := range reports {
 		j.writeTroubles(now, report)
-		switch {
-		case preparatory(report.Kind):
-		case report.Outcome == duties.Missed:
-			missed = append(missed, report)
-		default:
+		if !preparatory(report.Kind) && report.Outcome == duties.Done {
 			done = append(done, report)
 		}
 	}
 	for _, group := range groupBy(done, func(r duties.Report) phase0.Slot { return r.Slot }) {
 		j.writeDone(group)
 	}
-	for _, group := range groupBy(missed, func(r duties.Report) string { return r.Cause }) {
+	missed := slices.DeleteFunc(slices.Clone(changes), func(n news) bool { return n.Result != status.Missed })
+	for _, group := range groupBy(missed, func(n news) string { return n.Cause }) {
 		j.writeMissed(group)
+	}
+	for _, n := range changes {
+		j.writeNews(now, n)
 	}
 }
 
 // WriteRest logs what is left when the node stops.
 func (j *Journal) WriteRest(now time.Time) { j.WriteDuties(now, math.MaxUint64) }
 
-func groupBy[K comparable](reports []duties.Report, key func(duties.Report) K) [][]duties.Report {
-	var groups [][]duties.Report
-	for _, report := range reports {
-		if i := slices.IndexFunc(groups, func(g []duties.Report) bool { return key(g[0]) == key(report) }); i >= 0 {
-			groups[i] = append(groups[i], report)
+func groupBy[T any, K comparable](all []T, key func(T) K) (groups [][]T) {
+	for _, one := range all {
+		if i := slices.IndexFunc(groups, func(g []T) bool { return key(g[0]) == key(one) }); i >= 0 {
+			groups[i] = append(groups[i], one)
 		} else {
-			groups = append(groups, []duties.Report{report})
+			groups = append(groups, []T{one})
 		}
 	}
 	return groups
@@ -84,57 +93,81 @@ func (j *Journal) writeDone(reports []duties.Report) {
 		if report.Decision != nil {
 			text += ", " + report.Decision.Path.String()
 		}
-		if report.Outcome == duties.Signed {
-			text += ", not published here"
-		}
 		attrs = append(attrs, report.Kind.String(), text)
 	}
 	j.logger.Info("duties done", attrs...)
 }
 
-func (j *Journal) writeMissed(reports []duties.Report) {
-	first := reports[0]
-	var names []string
+func (j *Journal) writeMissed(misses []news) {
+	const shown = 8
+	first := misses[0]
+	var names, validators []string
 	lost, due := 0, 0
-	for _, report := range reports {
-		name := report.Kind.String()
-		if report.Slot != first.Slot {
-			name += fmt.Sprintf(" of slot %d", report.Slot)
+	for _, miss := range misses {
+		name := miss.Kind
+		if miss.slot != first.slot {
+			name += fmt.Sprintf(" of slot %d", miss.slot)
 		}
 		names = append(names, name)
-		lost, due = lost+report.Lost, due+report.Due
+		for _, index := range miss.MissedValidators {
+			validators = append(validators, fmt.Sprint(index))
+		}
+		lost, due = lost+miss.Missed, due+miss.Due
 	}
-	j.logger.Error("duty missed", "slot", uint64(first.Slot), "duty", strings.Join(names, ", "),
-		"lost", lost, "of", due, "cause", status.Clean(first.Cause, status.MaxSentence))
+	if more := len(names) - shown; more > 0 {
+		names = append(names[:shown], fmt.Sprintf("%d more up to slot %d", more, misses[len(misses)-1].slot))
+	}
+	attrs := []any{"slot", uint64(first.slot), "duty", strings.Join(names, ", "), "lost", lost, "of", due}
+	if len(validators) > 0 {
+		attrs = append(attrs, "validators", strings.Join(validators[:min(len(validators), namedValidators)], ","))
+	}
+	j.logger.Error("duty missed", append(attrs, "cause", first.Cause)...)
+}
+
+// writeNews tells of a result other than a miss, where this operator's own report does not give it.
+func (j *Journal) writeNews(now time.Time, n news) {
+	switch {
+	case n.Result == status.Missed:
+	case n.before == status.Missed:
+		j.logger.Info("a duty that seemed missed was done after all", "slot", uint64(n.slot), "duty", n.Kind)
+	case n.report == nil || n.report.Outcome == duties.Done:
+	case n.Result == status.Unknown:
+		j.warn(now, "this operator could not do a duty, and cannot tell whether the others did", *n.report, n.Cause)
+	case n.report.Outcome == duties.Signed:
+		j.warn(now, "publishing was left to the other operators", *n.report, n.Cause)
+	default:
+		j.warn(now, "the others did a duty without this operator", *n.report, n.Cause)
+	}
 }
 
 // writeTroubles tells of what went wrong at this operator, whether or not the cluster made up for it.
 func (j *Journal) writeTroubles(now time.Time, report duties.Report) {
-	warn := func(message, cause string) {
-		r := j.repeats[message]
-		if r == nil {
-			r = new(repeat)
-			j.repeats[message] = r
-		}
-		if r.held++; now.Sub(r.written) >= repeatInterval {
-			j.logger.Warn(message, "slot", uint64(report.Slot), "duty", report.Kind.String(),
-				"cause", status.Clean(cause, status.MaxSentence), "times", r.held)
-			*r = repeat{written: now}
-		}
-	}
 	switch {
 	case report.Refusals > 0:
-		warn("slashing protection refused to sign", status.Sentence(report.SignError))
+		j.warn(now, "slashing protection refused to sign", report, status.Sentence(report.SignError))
 	case report.SignError != nil:
-		warn("this operator gave no signature share", report.SignError.Error())
+		j.warn(now, "this operator gave no partial signature", report, report.SignError.Error())
 	}
 	switch {
 	case report.Outcome == duties.Missed && preparatory(report.Kind):
-		warn("a signature that a later duty needs was not made", report.Cause)
-	case report.Outcome == duties.Missed:
-	case report.Outcome == duties.Signed:
-		warn("publishing was left to the other operators", report.Cause)
-	case report.FetchError != nil:
-		warn("this operator had no proposal, and followed the others", report.FetchError.Error())
+		j.warn(now, "a signature that a later duty needs was not made", report, report.Cause)
+	case report.Outcome == duties.Signed && preparatory(report.Kind):
+		j.warn(now, "publishing was left to the other operators", report, report.Cause)
+	case report.Outcome == duties.Done && report.FetchError != nil:
+		j.warn(now, "this operator had no proposal, and followed the others", report, report.FetchError.Error())
+	}
+}
+
+// warn writes each message at most once in repeatInterval.
+func (j *Journal) warn(now time.Time, message string, report duties.Report, cause string) {
+	r := j.repeats[message]
+	if r == nil {
+		r = new(repeat)
+		j.repeats[message] = r
+	}
+	if r.held++; now.Sub(r.written) >= repeatInterval {
+		j.logger.Warn(message, "slot", uint64(report.Slot), "duty", report.Kind.String(),
+			"cause", status.Clean(cause, status.MaxSentence), "times", r.held)
+		*r = repeat{written: now}
 	}
 }

@@ -37,9 +37,9 @@ func (j *Journal) WriteFaults(s *status.Status) {
 		}
 	}
 	for _, finding := range s.Findings {
-		// Misses have their own lines, and package duties says enough about a beacon node that has a stand-in.
-		spareBeacon := strings.HasPrefix(finding.Key, "beacon/") && finding.Level != status.Fail
-		if finding.Key != status.KeyDuties && !spareBeacon {
+		// Past misses have their own lines, and so has a beacon node while another is usable.
+		toldElsewhere := finding.Key == status.KeyDuties || strings.HasPrefix(finding.Key, "beacon/")
+		if finding.Level == status.Fail || !toldElsewhere {
 			j.writeFault(now, finding)
 		}
 	}

@@ -1,5 +1,5 @@
-// Package journal remembers how recent duties went, and writes a node's log:
-// a line for each slot, the cause of each miss, and each fault as it comes and goes.
+// Package journal judges how recent duties went for the cluster, and writes a node's log: a line for
+// each slot, the cause of each miss, and each fault as it comes and goes.
 package journal
 
 import (
@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -18,21 +17,31 @@ import (
 )
 
 const (
-	keptSlots     = 96
-	keptExchanges = 64
+	// toldSlots is how many slots' outcomes the other operators are told.
+	toldSlots = 8
 	// maxUnwritten bounds memory while the log's reader has stalled.
 	maxUnwritten = 4096
 )
 
-// Journal is a [duties.Observer]. Its Write methods belong to one goroutine, so
-// that a log that blocks holds up no duty.
+// Journal is safe for concurrent use. Update and the Write methods belong to one goroutine, so that a
+// log that blocks holds up no duty.
 type Journal struct {
-	mu        sync.Mutex
-	slots     map[phase0.Slot][]status.Duty
-	exchanges []exchange
+	self int
+
+	mu sync.Mutex
+	// entries are in the order of their slots and kinds.
+	entries   []*entry
+	part      participation
 	unwritten []duties.Report
+	// troubles has why this node was not ready in recent slots, and early why it was not before it knew the chain.
+	troubles   map[phase0.Slot]string
+	early      string
+	excused    phase0.Slot
+	shortSince *uint64
+	begun      bool
 
 	logger  *slog.Logger
+	news    []news
 	written phase0.Slot
 	repeats map[string]*repeat
 	faults  map[string]*fault
@@ -40,62 +49,41 @@ type Journal struct {
 	ready   bool
 }
 
-type exchange struct{ signers, bad []int }
-
-// New returns an empty journal that writes to logger.
-func New(logger *slog.Logger) *Journal {
+// New returns an empty journal of this operator's, which writes to logger.
+func New(self int, logger *slog.Logger) *Journal {
 	return &Journal{
-		slots: map[phase0.Slot][]status.Duty{}, logger: logger,
+		self: self, logger: logger, troubles: map[phase0.Slot]string{}, part: participation{heard: map[int]int{}},
 		repeats: map[string]*repeat{}, faults: map[string]*fault{},
 	}
 }
 
-// DutyEnded implements [duties.Observer].
+// DutyEnded takes this operator's own account of a duty.
 func (j *Journal) DutyEnded(report duties.Report) {
 	if report.Outcome == duties.Skipped {
 		return
 	}
+	report.Cause = status.Clean(report.Cause, status.MaxSentence)
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.queue(report)
-	if len(report.Signers)+len(report.BadShares) > 0 {
-		j.exchanges = append(j.exchanges[max(0, len(j.exchanges)+1-keptExchanges):], exchange{report.Signers, report.BadShares})
+	j.part.add(report)
+	if !preparatory(report.Kind) {
+		e := j.entry(report.Slot, report.Kind)
+		e.report = &report
+		signed := report.Outcome != duties.Missed && report.SignError == nil
+		e.tookPart = signed || slices.Contains(report.Signers, j.self)
 	}
-	if preparatory(report.Kind) {
-		return
-	}
-	duty := j.duty(report.Slot, report.Kind)
-	duty.Outcome, duty.Due, duty.Lost = report.Outcome.String(), report.Due, report.Lost
-	duty.Cause = cmp.Or(status.Clean(report.Cause, status.MaxSentence), duty.Cause)
-	duty.Seconds = max(0, report.Finished.Seconds())
-	if report.Decision != nil {
-		duty.Path = report.Decision.Path.String()
-	}
-	maps.DeleteFunc(j.slots, func(slot phase0.Slot, _ []status.Duty) bool { return slot+keptSlots <= report.Slot })
 }
 
-// InclusionKnown implements [duties.Observer].
-func (j *Journal) InclusionKnown(inclusion duties.Inclusion) {
+// Audited takes the chain's account of a duty, and returns the cause if some validator missed it.
+func (j *Journal) Audited(audit duties.Audit) (cause string) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	duty := j.duty(inclusion.Slot, inclusion.Kind)
-	duty.Included += inclusion.Included
-	duty.NotIncluded += inclusion.Missed
-	if inclusion.Missed == 0 {
-		return
+	e := j.entry(audit.Slot, audit.Kind)
+	if e.audit(audit); e.absent == 0 {
+		return ""
 	}
-	cause := []string{"it was signed, but the chain did not include it"}
-	if duty.Seconds > 0 {
-		cause = append(cause, "it was ready "+short(time.Duration(duty.Seconds*float64(time.Second)))+" into the slot")
-	}
-	if duty.Cause != "" {
-		cause = append(cause, duty.Cause)
-	}
-	duty.Cause = strings.Join(cause, "; ")
-	j.queue(duties.Report{
-		Slot: inclusion.Slot, Kind: inclusion.Kind, Outcome: duties.Missed,
-		Due: inclusion.Included + inclusion.Missed, Lost: inclusion.Missed, Cause: duty.Cause,
-	})
+	return e.duty().Cause
 }
 
 func (j *Journal) queue(report duties.Report) {
@@ -104,42 +92,145 @@ func (j *Journal) queue(report duties.Report) {
 	}
 }
 
-// duty finds or makes an entry, since a block can be on the chain before its duty has ended here.
-func (j *Journal) duty(slot phase0.Slot, kind duties.Kind) *status.Duty {
-	i := slices.IndexFunc(j.slots[slot], func(d status.Duty) bool { return d.Kind == kind.String() })
-	if i < 0 {
-		i = len(j.slots[slot])
-		j.slots[slot] = append(j.slots[slot], status.Duty{Kind: kind.String(), Outcome: duties.Signed.String()})
+func (j *Journal) entry(slot phase0.Slot, kind duties.Kind) *entry {
+	i, found := slices.BinarySearchFunc(j.entries, slot, func(e *entry, slot phase0.Slot) int {
+		return cmp.Or(cmp.Compare(e.slot, slot), cmp.Compare(e.kind, kind))
+	})
+	if !found {
+		j.entries = slices.Insert(j.entries, i, &entry{slot: slot, kind: kind, trouble: j.troubles[slot]})
 	}
-	return &j.slots[slot][i]
+	return j.entries[i]
 }
 
-// preparatory kinds are signed ahead of time, and their loss shows in the duty that they serve.
-func preparatory(kind duties.Kind) bool { return kind >= duties.Randao }
-
-// Fill adds the recent slots, and each operator's part in them, to s.
-func (j *Journal) Fill(s *status.Status) {
+// Update takes what the other operators say in s, and returns the duties whose
+// results have become final.
+func (j *Journal) Update(s *status.Status) (settled []status.Duty) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	s.Slots = make([]status.Slot, 0, len(j.slots))
-	for _, slot := range slices.Sorted(maps.Keys(j.slots)) {
-		s.Slots = append(s.Slots, status.Slot{Slot: uint64(slot), Duties: slices.Clone(j.slots[slot])})
+	if s.Chain == nil {
+		j.early = cmp.Or(s.Operators[s.Self].Problem, j.early)
+		return nil
 	}
-	if len(j.exchanges) == 0 {
+	now := phase0.Slot(s.Chain.Slot)
+	j.noteTroubles(s, now)
+	j.part.excuse(s)
+	j.entries = slices.DeleteFunc(j.entries, func(e *entry) bool {
+		old := e.slot+status.KeptSlots <= now
+		if e.counted && e.final {
+			return old
+		}
+		if e.report == nil && e.trouble == "" {
+			e.trouble = j.explainSilence(s, e.slot)
+		}
+		if e.report != nil && !e.sent() {
+			e.reported = cmp.Or(e.reported, now)
+			e.hear(s)
+		}
+		e.hopeless = old || onChain(e.kind) && inGap(s.Record.Gaps, e.slot) ||
+			!onChain(e.kind) && now >= max(e.slot+settleSlots, e.reported+2)
+		duty := e.duty()
+		if duty.Result != e.logged && duty.Result != status.Pending && len(j.news) < maxUnwritten {
+			j.news = append(j.news, news{e.slot, duty, e.logged, e.report})
+			e.logged = duty.Result
+		}
+		if e.settled() && !e.counted {
+			e.counted, settled = true, append(settled, duty)
+		}
+		return old
+	})
+	return settled
+}
+
+func (j *Journal) noteTroubles(s *status.Status, now phase0.Slot) {
+	if !j.begun {
+		j.begun, j.excused = true, now
+		for slot := now - min(now, status.KeptSlots); slot < now; slot++ {
+			if s.Chain.Start(uint64(slot) + 1).After(s.Started) {
+				j.troubles[slot] = j.early
+			}
+		}
+	}
+	if s.Hindrance != "" {
+		j.excused, j.troubles[now] = now, s.Hindrance
+	}
+	maps.DeleteFunc(j.troubles, func(slot phase0.Slot, _ string) bool { return slot+status.KeptSlots <= now })
+	if s.Spare >= 0 {
+		j.shortSince = nil
+	} else if j.shortSince == nil {
+		j.shortSince = new(uint64(now))
+	}
+}
+
+// explainSilence says why this operator has no account of a duty.
+func (j *Journal) explainSilence(s *status.Status, slot phase0.Slot) string {
+	if s.Chain.Start(uint64(slot)).Before(s.Started) {
+		return "it was due before this node last started"
+	}
+	return cmp.Or(j.troubles[slot], "this node was held up, or its beacon node did not tell it of the duty")
+}
+
+// Outcomes returns what to tell the other operators.
+func (j *Journal) Outcomes() (o status.Outcomes) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	for _, e := range slices.Backward(j.entries) {
+		if e.report == nil {
+			continue
+		}
+		if o.Published == nil {
+			o.FirstSlot = max(uint64(e.slot)+1, toldSlots) - toldSlots
+			o.Published, o.Failed = make([]uint16, toldSlots), make([]uint16, toldSlots)
+		}
+		if uint64(e.slot) < o.FirstSlot {
+			break
+		}
+		list := o.Failed
+		if e.doneHere() {
+			list = o.Published
+		}
+		list[uint64(e.slot)-o.FirstSlot] |= 1 << e.kind
+	}
+	return o
+}
+
+// Fill adds the record of the recent slots, and each operator's part in them, to s.
+func (j *Journal) Fill(s *status.Status, gaps []duties.Gap) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	s.Slots = []status.Slot{}
+	j.part.fill(s)
+	if s.Chain == nil {
 		return
 	}
-	signed := make([]int, len(s.Operators))
-	for _, e := range j.exchanges {
-		for _, operator := range e.signers {
-			signed[operator]++
+	j.noteAbsence(s)
+	oldest := max(s.Chain.Slot+1, status.KeptSlots) - status.KeptSlots
+	started := uint64(max(0, s.Started.Sub(s.Chain.Genesis).Seconds()) / s.Chain.SlotSeconds)
+	r := &status.Record{
+		FromSlot: max(oldest, started), Gaps: []status.Gap{}, Excused: uint64(j.excused), ShortSince: j.shortSince,
+	}
+	for _, e := range j.entries {
+		slot, duty := uint64(e.slot), e.duty()
+		if slot < oldest || duty.Due == 0 {
+			continue
 		}
-		for _, operator := range e.bad {
-			s.Operators[operator].BadShares++
+		if len(s.Slots) == 0 || s.Slots[len(s.Slots)-1].Slot != slot {
+			s.Slots = append(s.Slots, status.Slot{Slot: slot, Time: s.Chain.Start(slot)})
+		}
+		last := &s.Slots[len(s.Slots)-1]
+		last.Duties = append(last.Duties, duty)
+		r.FromSlot, r.Done, r.Missed = min(r.FromSlot, slot), r.Done+duty.Done, r.Missed+duty.Missed
+		if open := duty.Due - duty.Done - duty.Missed; e.hopeless {
+			r.Unknown += open
+		} else {
+			r.Pending += open
 		}
 	}
-	for operator, count := range signed {
-		s.Operators[operator].Signing = new(float64(count) / float64(len(j.exchanges)))
+	for _, gap := range gaps {
+		if uint64(gap.Last) >= oldest {
+			r.Gaps = append(r.Gaps, status.Gap{FirstSlot: uint64(gap.First), LastSlot: uint64(gap.Last)})
+		}
 	}
+	s.Record = r
 }
 
 func short(d time.Duration) string { return d.Round(time.Millisecond).String() }

@@ -47,7 +47,8 @@ func (s *Server) Announce(dataDir string, started time.Time) (withdraw func(), e
 // Fetch asks the node that runs from a data directory for its status.
 func Fetch(ctx context.Context, dataDir string) (*status.Status, error) {
 	var n notice
-	if err := stored.Read(filepath.Join(dataDir, noticeName), maxNoticeSize, noticeFormat(), &n); errors.Is(err, fs.ErrNotExist) {
+	path := filepath.Join(dataDir, noticeName)
+	if err := stored.Read(path, maxNoticeSize, noticeFormat(), &n); errors.Is(err, fs.ErrNotExist) {
 		return nil, ErrNotRunning
 	} else if err != nil {
 		return nil, err
@@ -65,7 +66,8 @@ func Fetch(ctx context.Context, dataDir string) (*status.Status, error) {
 	if errors.Is(err, syscall.ECONNREFUSED) {
 		return nil, ErrNotRunning
 	} else if err != nil {
-		return nil, fmt.Errorf("the node does not answer (%w); look at its log, and restart it if that has stopped too", err)
+		return nil,
+			fmt.Errorf("the node does not answer (%w); look at its log, and restart it if that has stopped too", err)
 	}
 	defer response.Body.Close()
 	s := new(status.Status)

@@ -27,7 +27,8 @@ const (
 	statusPath = "/status.json"
 	// maxConnections keeps visitors from using up the files that the duties need.
 	maxConnections = 128
-	contentPolicy  = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+	contentPolicy  = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+		"base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
 
 //go:embed page
@@ -36,23 +37,30 @@ var page embed.FS
 // Server is the listener behind --monitor. All that it serves is read-only.
 type Server struct {
 	listener net.Listener
+	hosts    []string
 	http     http.Server
 }
 
-// Listen takes the port, so that one in use is known before anything else starts.
-func Listen(ctx context.Context, address string) (*Server, error) {
+// Listen takes the port, so that one in use is known before anything else starts. The status is
+// served under the address's own name and those in hosts: see [guardHost].
+func Listen(ctx context.Context, address string, hosts []string) (*Server, error) {
 	address = strings.TrimSpace(address)
-	_, port, err := net.SplitHostPort(address)
+	host, port, err := net.SplitHostPort(address)
 	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
 		return nil, errors.New("--monitor is not HOST:PORT; write it as in 127.0.0.1:9660, with nothing in front")
 	}
+	if hosts, err = parseHosts(hosts); err != nil {
+		return nil, err
+	}
 	listener, err := sockets.Listen(ctx, address)
 	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, fmt.Errorf("the monitoring address %s is in use; stop what holds it, or give another with --monitor", address)
+		return nil, fmt.Errorf("the monitoring address %s is in use; stop what holds it, "+
+			"or give another with --monitor", address)
 	} else if err != nil {
-		return nil, fmt.Errorf("cannot listen on the monitoring address (%w); give --monitor an address of this machine", err)
+		return nil,
+			fmt.Errorf("cannot listen on the monitoring address (%w); give --monitor an address of this machine", err)
 	}
-	return &Server{listener: netutil.LimitListener(listener, maxConnections)}, nil
+	return &Server{listener: netutil.LimitListener(listener, maxConnections), hosts: append(hosts, hostName(host))}, nil
 }
 
 // URL returns where this machine reaches the server.
@@ -66,7 +74,7 @@ func (s *Server) URL() string {
 
 // Serve answers until Close.
 func (s *Server) Serve(current func() *status.Status, metrics http.Handler, logger *slog.Logger) error {
-	s.http.Handler = Handler(current, metrics)
+	s.http.Handler = guardHost(s.hosts, Handler(current, metrics))
 	s.http.ReadTimeout, s.http.WriteTimeout, s.http.IdleTimeout = 10*time.Second, 30*time.Second, 2*time.Minute
 	s.http.MaxHeaderBytes = 64 << 10
 	s.http.ErrorLog = slog.NewLogLogger(logger.Handler(), slog.LevelDebug)
@@ -98,8 +106,11 @@ func Handler(current func() *status.Status, metrics http.Handler) http.Handler {
 		w.Header().Set("Content-Type", "application/json")
 		_ = json.NewEncoder(w).Encode(current())
 	})
-	for route, file := range map[string]string{"{$}": "index.html", "page.css": "page.css", "page.js": "page.js", "icon.svg": "icon.svg"} {
-		mux.HandleFunc("GET /"+route, func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, page, "page/"+file) })
+	for _, file := range []string{"index.html", "page.css", "page.js", "slots.js", "text.js", "icon.svg"} {
+		route := "GET /" + strings.Replace(file, "index.html", "{$}", 1)
+		mux.HandleFunc(route, func(w http.ResponseWriter, r *http.Request) {
+			http.ServeFileFS(w, r, page, "page/"+file)
+		})
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Security-Policy", contentPolicy)

@@ -45,9 +45,11 @@ type Config struct {
 	Beacons []string
 	peering.Links
 	// Monitor is the HOST:PORT of the metrics, the health checks and the status page.
-	Monitor  string
-	Builder  bool
-	Graffiti string
+	Monitor string
+	// MonitorHosts are the DNS names, other than localhost, under which the status page may be asked for.
+	MonitorHosts []string
+	Builder      bool
+	Graffiti     string
 	// ValidatorGraffiti takes its place for single validators, each written PUBKEY=TEXT.
 	ValidatorGraffiti []string
 	// Doppelganger makes a cluster of split keys watch for their use elsewhere before it first signs.
@@ -98,7 +100,7 @@ func StartWith(ctx context.Context, config Config, wrap func(duties.Signer) duti
 	if config.Logger == nil {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}
-	n := &Node{config: config, started: time.Now(), journal: journal.New(config.Logger), stopped: make(chan struct{})}
+	n := &Node{config: config, started: time.Now(), stopped: make(chan struct{})}
 	if err := n.open(ctx, wrap); err != nil {
 		_ = n.close()
 		return nil, err
@@ -137,7 +139,7 @@ func (n *Node) open(ctx context.Context, wrap func(duties.Signer) duties.Signer)
 		return err
 	}
 	n.badPayloads, n.violations = make([]atomic.Uint64, len(c.Operators)), make([]atomic.Uint64, len(c.Operators))
-	n.metrics = n.newMetrics()
+	n.journal, n.metrics = journal.New(self, n.config.Logger), n.newMetrics()
 	var keys duties.Signer = n.keys.Signer
 	if wrap != nil {
 		keys = wrap(keys)
@@ -146,13 +148,13 @@ func (n *Node) open(ctx context.Context, wrap func(duties.Signer) duties.Signer)
 		Self: self, Operators: len(c.Operators), Validators: validators, Network: dutiesNetwork(c.Network),
 		Beacons: n.config.beaconURLs(), Builder: n.config.Builder, Settings: n.settings, Hold: n.doppelganger.Hold,
 		DialBeacon: sockets.From(ctx).DialContext,
-		Violation:  n.noteViolation,
-		Consensus:  consensus, Signer: keys, Peers: peers{n}, Observer: observer{n}, Logger: n.config.Logger,
+		Violation:  n.noteViolation, Audited: observer{n}.audited,
+		Consensus: consensus, Signer: keys, Peers: peers{n}, Observer: observer{n}, Logger: n.config.Logger,
 	})
 	if err != nil {
 		return err
 	}
-	if n.monitor, err = monitor.Listen(ctx, n.config.Monitor); err != nil {
+	if n.monitor, err = monitor.Listen(ctx, n.config.Monitor, n.config.MonitorHosts); err != nil {
 		return err
 	}
 	n.beat(peering.Heartbeat{Problem: "it is starting"})

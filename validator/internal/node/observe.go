@@ -42,10 +42,29 @@ func (o observer) DutyEnded(report duties.Report) {
 
 func (o observer) InclusionKnown(inclusion duties.Inclusion) {
 	o.metrics.ObserveInclusion(inclusion.Kind.String(), inclusion.Included, inclusion.Missed, inclusion.Delay)
-	o.journal.InclusionKnown(inclusion)
 	if o.config.Observer != nil {
 		o.config.Observer.InclusionKnown(inclusion)
 	}
+}
+
+// audited takes the chain's word on each validator's attestation or block.
+func (o observer) audited(audit duties.Audit) {
+	chain := o.clock()
+	if o.doppelganger.WatchedSince(chain.Genesis.Add(time.Duration(audit.Slot) * chain.SlotDuration)) {
+		return
+	}
+	if cause := o.journal.Audited(audit); audit.Final {
+		o.config.Logger.Debug("the chain's last word on a duty", "slot", uint64(audit.Slot),
+			"duty", audit.Kind.String(), "done", audit.Included, "missed", audit.Absent, "cause", cause)
+	}
+}
+
+// count adds a duty whose result is final to the metrics.
+func (n *Node) count(duty status.Duty) {
+	n.metrics.ObserveResult(metrics.Result{
+		Kind: duty.Kind, Done: duty.Done, Missed: duty.Missed, Unknown: duty.Due - duty.Done - duty.Missed,
+		TookPart: duty.TookPart,
+	})
 }
 
 func (n *Node) newMetrics() *metrics.Metrics {
@@ -56,6 +75,9 @@ func (n *Node) newMetrics() *metrics.Metrics {
 	}
 	for kind := duties.Attestation; kind <= duties.Registration; kind++ {
 		config.Kinds = append(config.Kinds, kind.String())
+		if kind < duties.Randao {
+			config.JudgedKinds = append(config.JudgedKinds, kind.String())
+		}
 	}
 	for outcome := duties.Done; outcome <= duties.Skipped; outcome++ {
 		config.Outcomes = append(config.Outcomes, outcome.String())
@@ -70,21 +92,34 @@ func (n *Node) metricsState() metrics.State {
 	s := n.status()
 	state := metrics.State{
 		Self: s.Self, Cluster: s.Cluster.Hash, Network: s.Cluster.Network, Mode: s.Cluster.Mode, Auth: s.Cluster.Auth,
-		Ready: s.Ready, SignerUsable: !s.Warns(status.KeySigner), Needed: s.Cluster.Needed, Spare: s.Spare, Strangers: s.Strangers,
+		Ready: s.Ready, SignerUsable: !s.Warns(status.KeySigner),
+		Needed: s.Cluster.Needed, Spare: s.Spare, Strangers: s.Strangers,
 		Validators: s.Validators.ByStatus, BalanceGwei: s.Validators.BalanceGwei,
 	}
 	if s.Chain != nil {
 		state.Slot = &s.Chain.Slot
+		state.Recent = map[string]int{
+			"done": s.Record.Done, "missed": s.Record.Missed, "pending": s.Record.Pending, "unknown": s.Record.Unknown,
+		}
+		for _, gap := range s.Record.Gaps {
+			state.GapSlots += gap.LastSlot + 1 - gap.FirstSlot
+		}
+	}
+	state.Duties = map[string]bool{}
+	for _, one := range status.States() {
+		state.Duties[string(one)] = one == s.State
 	}
 	for _, o := range s.Operators {
 		state.Operators = append(state.Operators, metrics.Operator{
-			Name: o.Name, Version: o.Version, Route: o.Route, Linked: o.Linked, Working: o.Working(), OtherCluster: o.OtherCluster,
-			RoundTripSeconds: o.RoundTripSeconds, ClockOffsetSeconds: o.ClockOffsetSeconds, Refused: o.Refused, Dropped: o.Dropped,
+			Name: o.Name, Version: o.Version, Route: o.Route, Linked: o.Linked, Working: o.Working(),
+			OtherCluster: o.OtherCluster, Refused: o.Refused, Dropped: o.Dropped,
+			RoundTripSeconds: o.RoundTripSeconds, ClockOffsetSeconds: o.ClockOffsetSeconds,
 		})
 	}
 	for _, b := range s.Beacons {
 		state.Beacons = append(state.Beacons, metrics.Beacon{
-			Name: b.Name, State: b.State, Version: b.Version, Usable: b.Usable(), HeadSlot: b.HeadSlot, LatencySeconds: b.LatencySeconds,
+			Name: b.Name, State: b.State, Version: b.Version, Usable: b.Usable(), HeadSlot: b.HeadSlot,
+			LatencySeconds: b.LatencySeconds,
 		})
 	}
 	return state

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
@@ -34,7 +35,14 @@ func (n *Node) watch(ctx context.Context) {
 	defer ticker.Stop()
 	for {
 		s := n.status()
-		n.beat(peering.Heartbeat{Problem: publicProblem(s)})
+		for _, duty := range n.journal.Update(s) {
+			n.count(duty)
+		}
+		beat := peering.Heartbeat{Problem: publicProblem(s), Outcomes: n.journal.Outcomes()}
+		if s.SeesChain {
+			beat.Sees = s.State
+		}
+		n.beat(beat)
 		n.journal.WriteFaults(s)
 		if s.Chain != nil {
 			n.journal.WriteDuties(s.Time, phase0.Slot(s.Chain.Slot))
@@ -53,7 +61,9 @@ func publicProblem(s *status.Status) string {
 		return "it cannot sign, for want of its slashing database or remote signer"
 	case !slices.ContainsFunc(s.Beacons, status.Beacon.Usable):
 		states := map[string]string{"el_offline": "without its execution client", "wrong_chain": "on another chain"}
-		return "its beacon node is " + cmp.Or(states[s.Beacons[0].State], s.Beacons[0].State)
+		return status.ProblemBeacon + cmp.Or(states[s.Beacons[0].State], s.Beacons[0].State)
+	case s.Warns(status.KeyAbsent):
+		return "it gave no partial signature for the latest attestations"
 	}
 	return s.Operators[s.Self].Problem
 }
@@ -71,7 +81,11 @@ func (n *Node) status() *status.Status {
 			Remedy: "Run dvnode doctor, which checks the disk and the remote signer. Signing resumes by itself.",
 		})
 	}
-	maps.Copy(s.Validators.ByStatus, engine.Validators)
+	s.ProposalsKnown = engine.Scheduled
+	s.Validators.Known = engine.Scheduled || engine.Chain != nil && engine.Validators["unknown"] < s.Validators.Total
+	if s.Validators.Known {
+		maps.Copy(s.Validators.ByStatus, engine.Validators)
+	}
 	s.Validators.BalanceGwei = uint64(engine.Balance)
 	for _, beacon := range engine.Beacons {
 		s.Beacons = append(s.Beacons, beaconStatus(beacon))
@@ -83,7 +97,7 @@ func (n *Node) status() *status.Status {
 		}
 		for _, p := range engine.Proposals {
 			s.Proposals = append(s.Proposals, status.Proposal{
-				Slot: uint64(p.Slot), ValidatorIndex: uint64(p.Index), Time: chain.Genesis.Add(time.Duration(p.Slot) * chain.SlotDuration),
+				Slot: uint64(p.Slot), ValidatorIndex: uint64(p.Index), Time: s.Chain.Start(uint64(p.Slot)),
 			})
 		}
 	}
@@ -94,11 +108,12 @@ func (n *Node) status() *status.Status {
 		})
 	}
 	if finding, holding := n.doppelganger.Finding(); holding {
-		s.Warnings = append(s.Warnings, finding)
+		s.Warnings, s.WatchEnds = append(s.Warnings, finding), n.doppelganger.Ends()
+		s.Operators[s.Self].Watching = finding.Key == status.KeyWatch
 	}
 	n.showApprovals(s)
 	n.countRefusals(s)
-	n.journal.Fill(s)
+	n.journal.Fill(s, engine.Gaps)
 	s.Diagnose()
 	return s
 }
@@ -122,7 +137,8 @@ func NewStatus(m *datadir.Member, peers []p2p.PeerStatus, relays []p2p.RelayStat
 			Hash: c.Hash.Short(), Network: c.Network.String(), Mode: c.Mode.String(), Auth: c.Auth.String(),
 			Needed: quorum.Group(len(c.Operators)).Responsive(),
 		},
-		Validators: status.Validators{Total: len(c.Validators), ByStatus: map[string]int{}}, Proposals: []status.Proposal{},
+		Validators: status.Validators{Total: len(c.Validators), ByStatus: map[string]int{}},
+		Proposals:  []status.Proposal{},
 	}
 	for i, operator := range c.Operators {
 		s.Operators = append(s.Operators, status.Operator{Number: i, Name: operator.Name, Refused: map[string]uint64{}})
@@ -131,12 +147,16 @@ func NewStatus(m *datadir.Member, peers []p2p.PeerStatus, relays []p2p.RelayStat
 	self.Linked, self.Version, self.ClockOffsetSeconds = true, version.String(), new(0.0)
 	for _, peer := range peers {
 		o := &s.Operators[peer.Operator]
-		o.Linked, o.OtherCluster, o.LinkError = peer.Up, peer.OtherCluster, status.Clean(peer.Problem, status.MaxSentence)
+		o.Linked, o.OtherCluster = peer.Up, peer.OtherCluster
+		o.LinkError = status.Clean(peer.Problem, status.MaxSentence)
 		o.Version = status.Clean(peer.Version, status.MaxLabel)
 		maps.Copy(o.Refused, peer.Refused)
 		o.Dropped = peer.Dropped
 		if peer.Up {
-			o.Route, o.Problem = peer.Route, status.Clean(peering.HeartbeatOf(peer).Problem, status.MaxSentence)
+			said := peering.HeartbeatOf(peer)
+			o.Route, o.Problem = peer.Route, status.Clean(said.Problem, status.MaxSentence)
+			o.Watching = strings.HasPrefix(o.Problem, status.ProblemWatching)
+			o.Outcomes, o.Sees = said.Outcomes, said.Sees
 		}
 		if peer.Up && peer.RoundTrip > 0 {
 			o.RoundTripSeconds, o.ClockOffsetSeconds = peer.RoundTrip.Seconds(), new(peer.ClockOffset.Seconds())
@@ -146,8 +166,10 @@ func NewStatus(m *datadir.Member, peers []p2p.PeerStatus, relays []p2p.RelayStat
 		if !relay.Up {
 			s.Warnings = append(s.Warnings, status.Finding{
 				Level: status.Warn, Key: "relay/" + relay.Relay.String(),
-				Text:   fmt.Sprintf("relay %s cannot be used: %s", relay.Relay, status.Clean(relay.Problem, status.MaxSentence)),
-				Remedy: "Check that dvnode relay runs there with this cluster's file, and that --relay is as it prints it.",
+				Text: fmt.Sprintf("relay %s cannot be used: %s", relay.Relay,
+					status.Clean(relay.Problem, status.MaxSentence)),
+				Remedy: "Check that dvnode relay runs there with this cluster's file, " +
+					"and that --relay is as it prints it.",
 			})
 		}
 	}
@@ -157,7 +179,8 @@ func NewStatus(m *datadir.Member, peers []p2p.PeerStatus, relays []p2p.RelayStat
 func beaconStatus(b duties.BeaconStatus) status.Beacon {
 	return status.Beacon{
 		Name: status.Clean(b.Name, status.MaxSentence), State: b.State, Problem: status.Sentence(b.Problem),
-		Version: status.Clean(b.Version, status.MaxLabel), HeadSlot: uint64(b.HeadSlot), LatencySeconds: b.Latency.Seconds(),
-		LastResort: b.Usable && b.State != "ok",
+		Version: status.Clean(b.Version, status.MaxLabel), HeadSlot: uint64(b.HeadSlot),
+		LatencySeconds: b.Latency.Seconds(),
+		LastResort:     b.Usable && b.State != "ok",
 	}
 }

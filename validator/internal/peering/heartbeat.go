@@ -7,6 +7,7 @@ import (
 	"github.com/alea-dv/dvnode/validator/internal/approval"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/doppelganger"
+	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
 // Heartbeat is what a node tells the other operators of itself, as JSON. Fields are only ever added.
@@ -16,6 +17,9 @@ type Heartbeat struct {
 	// Approvals is the digest of those that it knows.
 	Approvals    cluster.Hash       `json:"approvals,omitzero"`
 	Doppelganger doppelganger.State `json:"doppelganger,omitzero"`
+	// Outcomes is how its latest duties ended, and Sees whether the chain shows it that duties are being done.
+	Outcomes status.Outcomes `json:"outcomes,omitzero"`
+	Sees     status.State    `json:"sees,omitempty"`
 }
 
 // HeartbeatOf returns a peer's last heartbeat. One that cannot be read counts as a problem.

@@ -29,7 +29,8 @@ func TestWhereANodeListens(t *testing.T) {
 			t.Fatal(err)
 		}
 		var config p2p.Config
-		if err := Configure(c.links, &config, []cluster.Operator{{Addresses: own}}); err != nil || fmt.Sprint(config.Listen) != c.want {
+		err = Configure(c.links, &config, []cluster.Operator{{Addresses: own}})
+		if err != nil || fmt.Sprint(config.Listen) != c.want {
 			t.Errorf("at %q with %+v: %v, %v; want %s", c.own, c.links, config.Listen, err, c.want)
 		}
 	}

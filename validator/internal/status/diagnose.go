@@ -14,6 +14,8 @@ const maxClockOffset = 0.5
 // The keys of the findings that others look for.
 const (
 	KeyDuties = "duties" // sums up recent misses
+	KeyGap    = "duties/gap"
+	KeyAbsent = "self/absent" // the others attest without this operator
 	KeySigner = "signer"
 	KeyWatch  = "doppelganger/watch"
 )
@@ -26,14 +28,21 @@ const (
 	OK   Level = "ok"
 	Warn Level = "warn"
 	Fail Level = "fail"
+	// Wait is only for a headline: nothing is wrong, and nothing is being done yet.
+	Wait Level = "wait"
 )
 
 func (l Level) rank() int { return slices.Index([]Level{OK, Warn, Fail}, l) }
 
 // Verdict is what follows from the facts of a [Status].
 type Verdict struct {
-	Level    Level  `json:"level"`
-	Headline string `json:"headline"`
+	// Level is that of the worst finding.
+	Level Level `json:"level"`
+	// Headline says whether duties are being done, and HeadlineLevel is Fail exactly when they are being lost.
+	Headline      string `json:"headline"`
+	HeadlineLevel Level  `json:"headline_level"`
+	Summary       string `json:"summary"`
+	State         State  `json:"duties_state"`
 	// Spare is how many more operators can fail. It is negative if too many have.
 	Spare int  `json:"spare"`
 	Ready bool `json:"ready"`
@@ -41,6 +50,11 @@ type Verdict struct {
 	NotReady string `json:"not_ready,omitempty"`
 	// Findings has the worst first.
 	Findings []Finding `json:"findings"`
+
+	// Hindrance is what this node knows that it lacks for its duties, or empty.
+	Hindrance string `json:"-"`
+	// SeesChain says that State rests on the chain, and not on the other operators' word.
+	SeesChain bool `json:"-"`
 }
 
 // Finding is one thing that is wrong, and what to do about it.
@@ -63,10 +77,12 @@ func (s *Status) Diagnose() {
 			working++
 		}
 	}
-	quorum := s.quorumFindings(linked, working)
-	v := Verdict{Level: OK, Spare: working - s.Cluster.Needed}
-	v.Findings = slices.Concat(quorum, s.ownFindings(), s.BeaconFindings(), s.peerFindings(),
-		s.clockFindings(), s.validatorFindings(), s.dutyFindings(), s.Warnings)
+	evidence := s.weigh()
+	v := Verdict{Level: OK, Spare: working - s.Cluster.Needed, SeesChain: !evidence.blind}
+	v.State, v.Headline = s.judge(evidence, linked, working)
+	quorum := s.quorumFindings(v.State, linked, working)
+	v.Findings = slices.Concat(quorum, s.dutyFindings(v.State, evidence), s.ownFindings(), s.BeaconFindings(),
+		s.peerFindings(), s.clockFindings(), s.validatorFindings(), s.Warnings)
 	if v.Findings == nil {
 		v.Findings = []Finding{}
 	}
@@ -79,22 +95,33 @@ func (s *Status) Diagnose() {
 	if linked < s.Cluster.Needed {
 		reasons = append(reasons, quorum[0].Text)
 	}
+	if len(reasons) > 0 || !s.Warns(KeyAbsent) {
+		v.Hindrance = cmp.Or(strings.Join(reasons, ""), s.Operators[s.Self].Problem)
+	}
 	if problem := s.Operators[s.Self].Problem; problem != "" {
 		reasons = append(reasons, problem)
 	}
+	// A miss that nothing else explains shows that something is wrong which no check has found.
+	for _, m := range evidence.failing {
+		if len(reasons) == 0 && v.State == StateLost && m.slot > s.Record.Excused && m.slot+freshSlots >= s.Chain.Slot {
+			reasons = append(reasons, "the cluster missed "+m.String())
+		}
+	}
 	v.Ready, v.NotReady = len(reasons) == 0, strings.Join(reasons, "; ")
 
-	switch {
-	case linked < s.Cluster.Needed:
-		v.Headline = "No quorum: duties are being missed"
-	case s.Warns(KeyWatch):
-		v.Headline = "Watching for the keys' use elsewhere"
-	case v.Spare < 0:
-		v.Headline = "Too few operators are working"
-	case v.Spare == 0:
-		v.Headline = "No more operators can fail"
+	if v.Headline == "" {
+		v.Headline = s.goingOn(v.Findings)
+	}
+	v.Summary = s.summary(v.State, linked, working)
+	switch worry := slices.ContainsFunc(v.Findings, func(f Finding) bool { return f.Key != KeyWatch }); {
+	case v.State == StateLost:
+		v.HeadlineLevel = Fail
+	case worry || v.State == StateUnknown && evidence.blind:
+		v.HeadlineLevel = Warn
+	case v.State == StateDone:
+		v.HeadlineLevel = OK
 	default:
-		v.Headline = Count(v.Spare, "more operator") + " can fail"
+		v.HeadlineLevel = Wait
 	}
 	s.Verdict = v
 }
@@ -104,7 +131,7 @@ func (s *Status) Warns(key string) bool {
 	return slices.ContainsFunc(s.Warnings, func(f Finding) bool { return f.Key == key })
 }
 
-func (s *Status) quorumFindings(linked, working int) []Finding {
+func (s *Status) quorumFindings(state State, linked, working int) []Finding {
 	names := func(absent func(Operator) bool) string {
 		var list []string
 		for _, operator := range s.Operators {
@@ -120,13 +147,21 @@ func (s *Status) quorumFindings(linked, working int) []Finding {
 			Level: Fail, Key: "quorum",
 			Text: fmt.Sprintf("no quorum: only %d of %d operators are linked and it takes %d, with no link to %s",
 				linked, len(s.Operators), s.Cluster.Needed, names(func(o Operator) bool { return !o.Linked })),
-			Remedy: "Bring back " + Count(s.Cluster.Needed-linked, "operator") + ". If every other operator is missing, look at this machine's network first. Duties resume by themselves.",
+			Remedy: "Bring back " + Count(s.Cluster.Needed-linked, "operator") + ". " +
+				"If every other operator is missing, look at this machine's network first. Duties resume by themselves.",
 		}}
-	case working < s.Cluster.Needed && !s.Warns(KeyWatch): // Nobody is meant to sign during the watch.
+	case working < s.Cluster.Needed && state != StateWatching: // Nobody is meant to sign during the watch.
+		level, lead := Fail, "duties are at risk"
+		if state == StateDone {
+			level, lead = Warn, "duties go on, with nothing to spare"
+		} else if state == StateLost {
+			lead = "duties are being missed"
+		}
 		return []Finding{{
-			Level: Fail, Key: "working",
-			Text: fmt.Sprintf("duties are at risk: only %d of %d operators are fully working and it takes %d, with trouble at %s",
-				working, len(s.Operators), s.Cluster.Needed, names(func(o Operator) bool { return !o.Working() })),
+			Level: level, Key: "working",
+			Text: fmt.Sprintf("%s: only %d of %d operators are fully working and it takes %d, with trouble at %s",
+				lead, working, len(s.Operators), s.Cluster.Needed,
+				names(func(o Operator) bool { return !o.Working() })),
 			Remedy: "Mend the trouble of at least " + Count(s.Cluster.Needed-working, "operator") + ".",
 		}}
 	}
@@ -137,7 +172,8 @@ func (s *Status) quorumFindings(linked, working int) []Finding {
 func (s *Status) ownFindings() []Finding {
 	problem := s.Operators[s.Self].Problem
 	warned := slices.ContainsFunc(s.Warnings, func(f Finding) bool { return f.Text == problem })
-	if problem == "" || warned || slices.ContainsFunc(s.Beacons, func(b Beacon) bool { return b.Problem != "" && strings.Contains(problem, b.Problem) }) {
+	causes := func(b Beacon) bool { return b.Problem != "" && strings.Contains(problem, b.Problem) }
+	if problem == "" || warned || slices.ContainsFunc(s.Beacons, causes) {
 		return nil
 	}
 	return []Finding{{
@@ -151,7 +187,7 @@ func (s *Status) ownFindings() []Finding {
 func (s *Status) BeaconFindings() []Finding {
 	remedies := map[string]string{
 		"unreachable": "Start it, and check that --beacon has the host and port of its HTTP API.",
-		"syncing":     "Wait for it to catch up (checkpoint sync takes minutes), or add another beacon node to --beacon.",
+		"syncing":     "Wait for it to catch up (checkpoint sync takes minutes), or add another to --beacon.",
 		"optimistic":  "Wait for its execution client to catch up, or add another beacon node to --beacon.",
 		"el_offline":  "Start its execution client, and check the engine URL and JWT secret that the two share.",
 		"wrong_chain": "Point --beacon at a beacon node of " + s.Cluster.Network + ".",
@@ -184,11 +220,13 @@ func (s *Status) peerFindings() []Finding {
 	}
 	for _, peer := range s.Operators {
 		add := func(topic, text, remedy string) {
-			findings = append(findings, Finding{Warn, fmt.Sprintf("operator/%d/%s", peer.Number, topic), peer.String() + " " + text, remedy})
+			key := fmt.Sprintf("operator/%d/%s", peer.Number, topic)
+			findings = append(findings, Finding{Warn, key, peer.String() + " " + text, remedy})
 		}
 		if peer.BadShares > 0 {
 			add("shares", "sent wrong signature shares, which were left out",
-				"Its operator should run dvnode doctor. If its keys are in order, treat that machine as compromised, and reshare without it.")
+				"Its operator should run dvnode doctor. If its keys are in order, "+
+					"treat that machine as compromised, and reshare without it.")
 		}
 		if peer.Linked && peer.LinkError != "" {
 			add("detour", "is reached only through other operators: "+peer.LinkError,
@@ -197,9 +235,11 @@ func (s *Status) peerFindings() []Finding {
 		switch {
 		case peer.Number == s.Self:
 		case peer.OtherCluster:
-			remedy := "Its operator must run from the data directory of cluster " + s.Cluster.Hash + "; dvnode doctor shows the hash on each machine."
+			remedy := "Its operator must run from the data directory of cluster " + s.Cluster.Hash +
+				"; dvnode doctor shows the hash on each machine."
 			if 2*outsiders > len(s.Operators) {
-				remedy = "Most operators differ from this one, so start this node from the data directory of their cluster; dvnode doctor shows the hash on each machine."
+				remedy = "Most operators differ from this one, so start this node from the data directory of " +
+					"their cluster; dvnode doctor shows the hash on each machine."
 			}
 			text := "holds another cluster file"
 			if strings.Contains(peer.LinkError, "identity") {
@@ -211,9 +251,14 @@ func (s *Status) peerFindings() []Finding {
 			if peer.LinkError != "" {
 				text += ": " + peer.LinkError
 			}
-			add("link", text, "Ask its operator whether dvnode is running. If it is, check its address and that the port is open, or use a relay.")
+			add("link", text, "Ask its operator whether dvnode is running. If it is, "+
+				"check its address and that the port is open, or use a relay.")
+		case peer.Watching && s.Warns(KeyWatch):
 		case peer.Problem != "":
 			add("problem", "reports: "+peer.Problem, "If this lasts, ask its operator to run dvnode doctor.")
+		case peer.Silent:
+			add("problem", "reports no trouble, but gave no partial signature in time for the latest attestations",
+				"Ask its operator to look at its log, its clock and its beacon node.")
 		}
 	}
 	return findings
@@ -278,40 +323,16 @@ func (s *Status) validatorFindings() []Finding {
 	if slashed := counts["active_slashed"] + counts["exited_slashed"]; slashed > 0 {
 		findings = append(findings, Finding{
 			Level: Fail, Key: "validators/slashed", Text: "the chain has slashed " + Count(slashed, "validator"),
-			Remedy: "Find out at once whether the keys also run somewhere else, and stop them there. Keep every operator's data directory and logs.",
+			Remedy: "Find out at once whether the keys also run somewhere else, and stop them there. " +
+				"Keep every operator's data directory and logs.",
 		})
 	}
 	if s.Operators[s.Self].Problem == "" && s.Validators.Total > 0 && counts["unknown"] == s.Validators.Total {
 		findings = append(findings, Finding{
 			Level: Warn, Key: "validators/unknown", Text: "none of the validators is on the chain yet",
-			Remedy: "Send the deposits in deposit-data.json, once. A deposit that was sent shows here after the chain's deposit queue.",
+			Remedy: "Send the deposits in deposit-data.json, once. " +
+				"A deposit that was sent shows here after the chain's deposit queue.",
 		})
 	}
 	return findings
-}
-
-// dutyFindings tells of the latest miss for an epoch.
-func (s *Status) dutyFindings() []Finding {
-	if s.Chain == nil {
-		return nil
-	}
-	missed, text := 0, ""
-	for _, slot := range s.Slots {
-		for _, duty := range slot.Duties {
-			if duty.Failed() && slot.Slot+s.Chain.SlotsPerEpoch >= s.Chain.Slot {
-				missed++
-				text = fmt.Sprintf("the %s of slot %d: %s", strings.ReplaceAll(duty.Kind, "_", " "), slot.Slot, duty.Cause)
-			}
-		}
-	}
-	if missed == 0 {
-		return nil
-	}
-	if missed > 1 {
-		text = fmt.Sprintf("%d recent duties, the last being %s", missed, text)
-	}
-	return []Finding{{
-		Level: Warn, Key: KeyDuties, Text: "missed " + text,
-		Remedy: "The log has the cause of each miss, and docs/troubleshooting.md explains them.",
-	}}
 }

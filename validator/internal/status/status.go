@@ -25,13 +25,18 @@ type Status struct {
 	Graffiti string    `json:"graffiti"`
 	Cluster  Cluster   `json:"cluster"`
 	// Chain is nil until a beacon node has answered.
-	Chain      *Chain     `json:"chain"`
-	Operators  []Operator `json:"operators"`
-	Beacons    []Beacon   `json:"beacons"`
-	Validators Validators `json:"validators"`
-	Proposals  []Proposal `json:"proposals"`
-	Slots      []Slot     `json:"slots"`
-	Settings   Settings   `json:"settings"`
+	Chain          *Chain     `json:"chain"`
+	Operators      []Operator `json:"operators"`
+	Beacons        []Beacon   `json:"beacons"`
+	Validators     Validators `json:"validators"`
+	Proposals      []Proposal `json:"proposals"`
+	ProposalsKnown bool       `json:"proposals_known"`
+	Slots          []Slot     `json:"slots"`
+	// Record is nil until a beacon node has answered.
+	Record *Record `json:"record"`
+	// WatchEnds is when the doppelganger watch is due to end, or nil.
+	WatchEnds *time.Time `json:"watch_ends,omitempty"`
+	Settings  Settings   `json:"settings"`
 	// Approvals has a line for each exit and change of the settings that is under way.
 	Approvals []string `json:"approvals"`
 	// Strangers counts the connections refused because they came from outside the cluster.
@@ -86,18 +91,32 @@ type Operator struct {
 	RoundTripSeconds float64 `json:"round_trip_seconds"`
 	// ClockOffsetSeconds is how far its clock is ahead of this node's, or nil if that is not known.
 	ClockOffsetSeconds *float64 `json:"clock_offset_seconds"`
-	// Signing is the part of the recent duties for which its share came in time, or nil without any.
+	// Signing is the part of the recent duties for which its partial signatures came in time, or nil without any.
 	Signing *float64 `json:"signing_ratio"`
-	// BadShares counts the recent duties for which it sent a wrong share.
+	// BadShares counts the recent duties for which it sent a wrong partial signature.
 	BadShares int `json:"bad_shares"`
 	// Refused counts what was refused from it since the start, by reason.
 	Refused map[string]uint64 `json:"refused,omitempty"`
 	// Dropped counts the messages for it that a full queue gave up since the start.
 	Dropped uint64 `json:"dropped,omitempty"`
+	// Watching says that its only problem is the doppelganger watch.
+	Watching bool `json:"watching"`
+	// Silent says that it reports no trouble, and yet gave no partial signature for the latest attestations.
+	Silent bool `json:"silent"`
+
+	// Outcomes and Sees are what a peer says of the latest duties, and of the duties as a whole.
+	Outcomes Outcomes `json:"-"`
+	Sees     State    `json:"-"`
 }
 
+// These begin an operator's Problem, in every release.
+const (
+	ProblemBeacon   = "its beacon node is "
+	ProblemWatching = "nothing is signed until the doppelganger watch"
+)
+
 // Working reports whether the operator can be counted on for the next duty.
-func (o Operator) Working() bool { return o.Linked && o.Problem == "" }
+func (o Operator) Working() bool { return o.Linked && o.Problem == "" && !o.Silent }
 
 // String names the operator in a sentence.
 func (o Operator) String() string {
@@ -131,6 +150,8 @@ type Validators struct {
 	// ByStatus counts by the Beacon API's status names; "unknown" ones are not on the chain.
 	ByStatus    map[string]int `json:"by_status"`
 	BalanceGwei uint64         `json:"balance_gwei"`
+	// Known is false, and the statuses and the balance mean nothing, until a beacon node has told them.
+	Known bool `json:"known"`
 }
 
 // Proposal is a block that one of the validators is to propose.
@@ -139,32 +160,6 @@ type Proposal struct {
 	ValidatorIndex uint64    `json:"validator_index"`
 	Time           time.Time `json:"time"`
 }
-
-// Slot is a recent slot that had duties.
-type Slot struct {
-	Slot   uint64 `json:"slot"`
-	Duties []Duty `json:"duties"`
-}
-
-// Duty is how one kind of duty went in one slot, for all validators together.
-type Duty struct {
-	Kind string `json:"kind"`
-	// Outcome is "done", "signed" (and left to the others to publish) or "missed".
-	Outcome string `json:"outcome"`
-	Due     int    `json:"due"`
-	Lost    int    `json:"lost"`
-	Cause   string `json:"cause,omitempty"`
-	// Path is how consensus was reached, if the duty needed any.
-	Path string `json:"path,omitempty"`
-	// Seconds is the time from the slot's start to the duty's end.
-	Seconds float64 `json:"finished_seconds"`
-	// Included and NotIncluded are both zero until the chain has shown what it made of the duty.
-	Included    int `json:"included"`
-	NotIncluded int `json:"not_included"`
-}
-
-// Failed reports whether some validator lost this duty, at signing or on the chain.
-func (d Duty) Failed() bool { return d.Outcome == "missed" || d.NotIncluded > 0 }
 
 // Limits on the text of other parties.
 const (

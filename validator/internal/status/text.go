@@ -14,6 +14,9 @@ import (
 const (
 	shownSlots     = 64
 	shownProposals = 4
+	shownMisses    = 4
+
+	notKnown = "not known yet"
 )
 
 // Mark returns a level's tag for the start of a line, all of one width.
@@ -25,7 +28,7 @@ func (l Level) Mark(color bool) string {
 	if !color {
 		return mark
 	}
-	return fmt.Sprintf("\x1b[1;%dm%s\x1b[0m", map[Level]int{OK: 32, Warn: 33, Fail: 31}[l], mark)
+	return fmt.Sprintf("\x1b[1;%dm%s\x1b[0m", map[Level]int{OK: 32, Warn: 33, Fail: 31, Wait: 34}[l], mark)
 }
 
 // Lines returns the finding and its remedy as they stand in a terminal.
@@ -40,8 +43,8 @@ func (f Finding) Lines(color bool) string {
 // WriteText sets the status out for a terminal.
 func (s *Status) WriteText(out io.Writer, color bool) error {
 	var text strings.Builder
-	fmt.Fprintf(&text, "%s  %s (%d of %d are working, and it takes %d)\n",
-		s.Level.Mark(color), s.Headline, s.Cluster.Needed+s.Spare, len(s.Operators), s.Cluster.Needed)
+	// A node of an earlier release may still be running, and gives only the Level.
+	fmt.Fprintf(&text, "%s  %s\n      %s\n", cmp.Or(s.HeadlineLevel, s.Level).Mark(color), s.Headline, s.Summary)
 	for _, finding := range s.Findings {
 		text.WriteString(finding.Lines(color))
 	}
@@ -56,10 +59,12 @@ func (s *Status) WriteText(out io.Writer, color bool) error {
 	row()
 	row("BEACON NODE", "STATE", "HEAD", "LATENCY", "VERSION")
 	for _, beacon := range s.Beacons {
-		row(beacon.Name, beacon.State, fmt.Sprint(beacon.HeadSlot), milliseconds(beacon.LatencySeconds), cmp.Or(beacon.Version, "-"))
+		row(beacon.Name, beacon.State, fmt.Sprint(beacon.HeadSlot), milliseconds(beacon.LatencySeconds),
+			cmp.Or(beacon.Version, "-"))
 	}
 	row()
-	row("Cluster", fmt.Sprintf("%s on %s, %s mode, %s authentication", s.Cluster.Hash, s.Cluster.Network, s.Cluster.Mode, s.Cluster.Auth))
+	row("Cluster", fmt.Sprintf("%s on %s, %s mode, %s authentication", s.Cluster.Hash, s.Cluster.Network,
+		s.Cluster.Mode, s.Cluster.Auth))
 	row("Running for", s.Time.Sub(s.Started).Round(time.Second).String())
 	row("Validators", s.Validators.describe())
 	if s.Settings != (Settings{}) {
@@ -69,11 +74,21 @@ func (s *Status) WriteText(out io.Writer, color bool) error {
 		row("Under way", line)
 	}
 	if s.Chain != nil {
-		row("Chain", fmt.Sprintf("slot %d, epoch %d, %s", s.Chain.Slot, s.Chain.Slot/s.Chain.SlotsPerEpoch, s.Chain.Fork))
+		row("Chain",
+			fmt.Sprintf("slot %d, epoch %d, %s", s.Chain.Slot, s.Chain.Slot/s.Chain.SlotsPerEpoch, s.Chain.Fork))
 		row("Proposals", s.describeProposals())
+	}
+	if s.Chain == nil || s.Record == nil {
+		row("Duties", notKnown)
+	} else {
+		row("Duties", s.Record.describe())
 		picture, legend := s.drawSlots()
 		row("Recent slots", picture)
 		row("", legend)
+		misses := s.misses(0)
+		for _, m := range misses[max(0, len(misses)-shownMisses):] {
+			row("Missed", m.String())
+		}
 	}
 	if err := table.Flush(); err != nil {
 		return err
@@ -91,8 +106,12 @@ func (s *Status) operatorCells(o Operator) []string {
 		state = "unreachable"
 	case o.BadShares > 0:
 		state = "bad shares"
+	case o.Watching:
+		state = "watching"
 	case o.Problem != "":
 		state = "in trouble"
+	case o.Silent:
+		state = "not signing"
 	}
 	if o.Number == s.Self {
 		route = "this node"
@@ -102,7 +121,8 @@ func (s *Status) operatorCells(o Operator) []string {
 	if o.Signing != nil {
 		signing = fmt.Sprintf("%.0f %%", *o.Signing*100)
 	}
-	return []string{fmt.Sprintf("%d %s", o.Number, o.Name), state, route, milliseconds(o.RoundTripSeconds), clock, signing, cmp.Or(o.Version, "-")}
+	name := fmt.Sprintf("%d %s", o.Number, o.Name)
+	return []string{name, state, route, milliseconds(o.RoundTripSeconds), clock, signing, cmp.Or(o.Version, "-")}
 }
 
 func milliseconds(seconds float64) string {
@@ -122,7 +142,7 @@ func (s Settings) describe() string {
 
 func (v Validators) describe() string {
 	if len(v.ByStatus) == 0 {
-		return fmt.Sprint(v.Total)
+		return fmt.Sprintf("%d, whose status and balance are %s", v.Total, notKnown)
 	}
 	var counts []string
 	for _, name := range slices.Sorted(maps.Keys(v.ByStatus)) {
@@ -139,27 +159,45 @@ func (s *Status) describeProposals() string {
 	if more := len(s.Proposals) - len(list); more > 0 {
 		list = append(list, fmt.Sprintf("%d more", more))
 	}
+	if len(list) == 0 && !s.ProposalsKnown {
+		return notKnown
+	}
 	return cmp.Or(List(list), "none is scheduled")
 }
 
 // drawSlots gives a character to each recent slot, as high as its earliest duty was late.
 func (s *Status) drawSlots() (picture, legend string) {
-	first := s.Chain.Slot + 1 - min(s.Chain.Slot+1, shownSlots)
+	first := min(s.Chain.Slot, max(s.Record.FromSlot, s.Chain.Slot+1-min(s.Chain.Slot+1, shownSlots)))
 	cells := slices.Repeat([]rune{'·'}, int(s.Chain.Slot+1-first))
+	for _, gap := range s.Record.Gaps {
+		for slot := max(first, gap.FirstSlot); slot <= min(s.Chain.Slot, gap.LastSlot); slot++ {
+			cells[slot-first] = '?'
+		}
+	}
 	seconds, longest := map[uint64]float64{}, 0.001
 	for _, slot := range s.Slots {
+		has := func(result Result) bool {
+			return slices.ContainsFunc(slot.Duties, func(d Duty) bool { return d.Result == result })
+		}
+		here := slices.DeleteFunc(slices.Clone(slot.Duties), func(d Duty) bool { return d.Outcome != "done" })
 		switch {
 		case slot.Slot < first || slot.Slot > s.Chain.Slot || len(slot.Duties) == 0:
-		case slices.ContainsFunc(slot.Duties, Duty.Failed):
+		case has(Missed):
 			cells[slot.Slot-first] = 'X'
+		case has(Unknown), len(here) == 0 && has(Pending):
+			cells[slot.Slot-first] = '?'
+		case len(here) == 0:
+			cells[slot.Slot-first] = 'o'
 		default:
-			seconds[slot.Slot] = slices.MinFunc(slot.Duties, func(a, b Duty) int { return cmp.Compare(a.Seconds, b.Seconds) }).Seconds
-			longest = max(longest, seconds[slot.Slot])
+			earliest := slices.MinFunc(here, func(a, b Duty) int { return cmp.Compare(a.Seconds, b.Seconds) })
+			seconds[slot.Slot], longest = earliest.Seconds, max(longest, earliest.Seconds)
 		}
 	}
 	bars := []rune("▁▂▃▄▅▆▇█")
 	for slot, took := range seconds {
 		cells[slot-first] = bars[int(max(0, took)/longest*float64(len(bars)-1))]
 	}
-	return string(cells), fmt.Sprintf("from slot %d; █ is %.0f ms into the slot, X a miss, · no duty", first, longest*1000)
+	return string(cells), fmt.Sprintf(
+		"from slot %d; █ is %.0f ms into the slot, X a miss, o done by the others, ? not known, · no duty",
+		first, longest*1000)
 }
