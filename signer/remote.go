@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/alea-dv/dvnode/internal/sockets"
 	"github.com/alea-dv/dvnode/signer/tbls"
 )
 
@@ -58,7 +59,10 @@ func NewRemote(config RemoteConfig) (*Remote, error) {
 	return &Remote{
 		url: address,
 		client: &http.Client{
-			Transport:     &http.Transport{TLSClientConfig: tlsConfig, TLSHandshakeTimeout: 10 * time.Second, MaxIdleConnsPerHost: remoteConcurrency, MaxConnsPerHost: remoteConcurrency},
+			Transport: &http.Transport{
+				DialContext: sockets.Dial, TLSClientConfig: tlsConfig, TLSHandshakeTimeout: 10 * time.Second,
+				MaxIdleConnsPerHost: remoteConcurrency, MaxConnsPerHost: remoteConcurrency,
+			},
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
 		timeout: remoteTimeout,

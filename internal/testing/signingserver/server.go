@@ -10,6 +10,7 @@ import (
 	"io"
 	"log"
 	"maps"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -26,7 +27,8 @@ type Config struct {
 	Keys               []tbls.SecretKey
 	Minimal            bool // the minimal preset, not mainnet's
 	GenesisForkVersion phase0.Version
-	Dir                string // where the certificates are written
+	Dir                string       // where the certificates are written
+	Listener           net.Listener // optional, at 127.0.0.1
 }
 
 // Fault is a way of answering badly.
@@ -92,6 +94,10 @@ func Start(config Config) (*Server, error) {
 		}
 		routes.ServeHTTP(w, r)
 	}))
+	if config.Listener != nil {
+		_ = s.http.Listener.Close()
+		s.http.Listener = config.Listener
+	}
 	s.http.TLS, s.http.Config.ErrorLog = tlsConfig, log.New(io.Discard, "", 0)
 	s.http.StartTLS()
 	s.URL = s.http.URL

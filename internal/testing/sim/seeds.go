@@ -3,6 +3,7 @@ package sim
 import (
 	"fmt"
 	"io"
+	"iter"
 	"os"
 	"runtime/debug"
 	"strconv"
@@ -34,6 +35,22 @@ func Seeds(t *testing.T, count uint64, run func(seed uint64, trace io.Writer) er
 		}
 	}
 	t.Logf("%d seeds passed, from %d to %d", end-first, first, end-1)
+}
+
+// EachSeed yields the seeds that [Seeds] plays, for a test that reports its own failures.
+func EachSeed(t *testing.T, count uint64) iter.Seq[uint64] {
+	t.Helper()
+	first, end, err := seedRange(os.Getenv("DVNODE_SEEDS"), count)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return func(yield func(uint64) bool) {
+		for seed := first; seed < end; seed++ {
+			if !yield(seed) {
+				return
+			}
+		}
+	}
 }
 
 // guard turns a panic into an error, so that it too is reported with its seed.

@@ -9,12 +9,14 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"os"
 	"path/filepath"
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
+	"github.com/alea-dv/dvnode/internal/sockets"
 	"github.com/alea-dv/dvnode/internal/tools/chain"
 	"github.com/alea-dv/dvnode/internal/tools/loopback"
 	"github.com/alea-dv/dvnode/validator"
@@ -106,7 +108,7 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	if err := d.startChain(cluster); err != nil {
+	if err := d.startChain(ctx, cluster); err != nil {
 		return err
 	}
 	defer d.chain.Close()
@@ -121,10 +123,11 @@ func Run(ctx context.Context, config Config) error {
 	return d.play(ctx, first)
 }
 
-func (d *devnet) startChain(cluster *validator.CreatedCluster) (err error) {
+func (d *devnet) startChain(ctx context.Context, cluster *validator.CreatedCluster) (err error) {
 	config := chain.Config{
 		Preset: preset, SlotTime: d.SlotTime, Endpoints: d.Operators, House: house, GloasEpoch: gloasEpoch,
 		Genesis: time.Now().Add(1500 * time.Millisecond).Truncate(time.Second),
+		Listen:  func(int) (net.Listener, error) { return sockets.Listen(ctx, "127.0.0.1:0") },
 	}
 	for _, key := range cluster.PublicKeys {
 		config.Validators = append(config.Validators, chain.Validator{PublicKey: phase0.BLSPubKey(key)})

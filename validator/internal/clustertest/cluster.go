@@ -81,6 +81,8 @@ type Setup struct {
 	// Chain and Node, if set, have the last word on the chain's and each node's configuration.
 	Chain func(*chain.Config)
 	Node  func(operator int, config *node.Config)
+	// Create, if set, fills in Operators and Validators before there is a chain, in place of dealing keys.
+	Create func(*Cluster)
 	// Manual leaves it to the scenario to start the nodes.
 	Manual bool
 }
@@ -119,10 +121,15 @@ func Run(t *testing.T, setup Setup, scenario func(*Cluster)) {
 	synctest.Test(t, func(t *testing.T) {
 		c := &Cluster{T: t, Setup: setup.withDefaults(), ctx: t.Context(), dir: dir}
 		c.Network, c.Sockets = newNetwork(c.Setup.Seed, c.Setup.Link), c.net.NewProcess()
-		c.Validators = validatorKeys(c.Setup)
+		if c.Setup.Create != nil {
+			c.Setup.Create(c)
+			time.Sleep(time.Until(time.Now().Add(time.Second).Truncate(time.Second))) // for genesis
+		} else {
+			c.Validators = validatorKeys(c.Setup)
+			c.Operators = c.Deal()
+		}
 		c.startChain()
 		defer c.finish()
-		c.Operators = c.Deal()
 		if !c.Setup.Manual {
 			for _, o := range c.Operators {
 				o.Start()
@@ -142,6 +149,9 @@ func memoryDir(t *testing.T) string {
 	return dir
 }
 
+// Addresses are on loopback and have ports that nothing uses, in case something dials past its seam.
+func beaconAddress(number int) string { return fmt.Sprintf("127.77.0.%d:1", number+1) }
+
 func (c *Cluster) startChain() {
 	s := c.Setup
 	c.first = time.Now().Add(headStart - time.Duration(s.FirstSlot)*SlotTime)
@@ -150,7 +160,7 @@ func (c *Cluster) startChain() {
 		Validators: append([]chain.Validator{}, c.Validators...), House: s.House, SyncSeats: &s.SyncSeats,
 		GloasEpoch: phase0.Epoch(s.GloasEpoch),
 		Listen: func(endpoint int) (net.Listener, error) {
-			return c.Sockets.Listen(c.ctx, "tcp", fmt.Sprintf("127.77.0.%d:1", endpoint+1))
+			return c.Sockets.Listen(c.ctx, "tcp", beaconAddress(endpoint))
 		},
 	}
 	if s.Chain != nil {

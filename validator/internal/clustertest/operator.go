@@ -68,7 +68,7 @@ func (c *Cluster) newOperator(number int, identity *p2p.Identity) *Operator {
 	o := &Operator{cluster: c, identity: identity, Address: host + ":3"}
 	o.Config = node.Config{DataDir: filepath.Join(c.dir, datadir.NodeName(len(c.all))), Monitor: host + ":2"}
 	for k := range c.Setup.Beacons {
-		o.Config.Beacons = append(o.Config.Beacons, c.Beacon(number+k*c.Setup.Operators).URL)
+		o.Config.Beacons = append(o.Config.Beacons, "http://"+beaconAddress(number+k*c.Setup.Operators))
 	}
 	o.Config.Observer = recorder{o}
 	o.Config.Logger = o.Logger(slog.LevelInfo)

@@ -194,4 +194,5 @@ func (o *Operator) finish() {
 	}
 	p.cutOff()
 	<-p.ended
+	p.seen = true
 }
