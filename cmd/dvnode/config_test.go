@@ -109,3 +109,20 @@ func FuzzConfig(f *testing.F) {
 		}
 	})
 }
+
+func TestFlagWithOneValueIsNotGivenTwo(t *testing.T) {
+	got, err := settingsAfter(t, "number: 3", "--number", "10", "--number=010", "--list=a", "--list=b", "--toggle", "--toggle")
+	if want := `default ["a" "b"] true 10`; err != nil || got != want {
+		t.Errorf("got %s, %v; want %s", got, err, want)
+	}
+	for _, args := range [][]string{
+		{"--some-text=default", "--some-text=secret"}, {"--some-text=secret", "--some-text="},
+		{"--number=1", "--number=2"}, {"--toggle", "--toggle=false"},
+	} {
+		_, err := settingsAfter(t, "", args...)
+		name, _, _ := strings.Cut(args[1], "=")
+		if err == nil || !strings.Contains(err.Error(), name+" is given twice") || strings.Contains(err.Error(), "secret") {
+			t.Errorf("%q: got %v", args, err)
+		}
+	}
+}

@@ -101,6 +101,9 @@ func seeHelp(cmd *cobra.Command, err error) error {
 
 // badFlag leaves out what follows a mistyped flag's name, which may be a URL with credentials.
 func badFlag(cmd *cobra.Command, err error) error {
+	if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok && errors.Is(err, errGivenTwice) {
+		return fmt.Errorf("--%s is given twice with different values, and takes one; keep one", invalid.GetFlag().Name)
+	}
 	_, unknown := errors.AsType[*pflag.NotExistError](err)
 	_, malformed := errors.AsType[*pflag.InvalidSyntaxError](err)
 	if unknown || malformed {

@@ -22,7 +22,33 @@ func readAsTyped(cmd *cobra.Command) {
 				flag.DefValue = "" // or --help would show it
 			}
 		}
+		if kind := flag.Value.Type(); kind != "list" && !strings.HasSuffix(kind, "Slice") && kind != "stringArray" {
+			flag.Value = &single{Value: flag.Value}
+			if flag.DefValue == "0s" {
+				flag.DefValue = "0" // or --help would show it
+			}
+		}
 	})
+}
+
+var errGivenTwice = errors.New("it takes one value")
+
+// single refuses a second value that differs from the first. By itself, pflag keeps the last.
+type single struct {
+	pflag.Value
+	given bool
+}
+
+func (s *single) Set(text string) error {
+	first := s.String()
+	if err := s.Value.Set(text); err != nil {
+		return err
+	}
+	if s.given && s.String() != first {
+		return errGivenTwice
+	}
+	s.given = true
+	return nil
 }
 
 // decimal is a number in which a leading zero does not mean octal.
