@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -19,6 +18,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/alea-dv/dvnode/internal/userfile"
+	"github.com/alea-dv/dvnode/internal/userfile/useryaml"
 )
 
 const (
@@ -143,21 +143,21 @@ var lineStart = regexp.MustCompile(`(?m)^[ \x{a0}]*(-|[\w-]+:)?[ \x{a0}]*`)
 // decoding would turn 0x00000001 into 1 and a graffiti of 1.10 into 1.1.
 func parseConfig(text []byte) ([]*yaml.Node, error) {
 	text = lineStart.ReplaceAllFunc(text, func(start []byte) []byte { return bytes.ReplaceAll(start, []byte("\u00a0"), []byte(" ")) })
-	var pairs []*yaml.Node
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
-		var document yaml.Node
-		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
-			return pairs, nil
-		} else if err != nil {
-			return nil, fmt.Errorf("this is not valid YAML (%s); write one 'key: value' a line, indent with spaces, and quote a value that has brackets or colons", strings.TrimPrefix(err.Error(), "yaml: "))
-		}
-		for _, top := range document.Content {
-			if top.Kind != yaml.MappingNode && top.Tag != "!!null" {
-				return nil, fmt.Errorf("line %d is not of the form 'key: value'", top.Line)
-			}
-			pairs = append(pairs, top.Content...)
-		}
+	tops, err := useryaml.Parse(text)
+	if errors.Is(err, useryaml.ErrLimit) {
+		return nil, fmt.Errorf("%w; write each value once", err)
+	} else if err != nil {
+		return nil, fmt.Errorf("this is not valid YAML (%w); write one 'key: value' a line, indent with spaces, "+
+			"and quote a value that has brackets or colons", err)
 	}
+	var pairs []*yaml.Node
+	for _, top := range tops {
+		if top.Kind != yaml.MappingNode && top.Tag != "!!null" {
+			return nil, fmt.Errorf("line %d is not of the form 'key: value'", top.Line)
+		}
+		pairs = append(pairs, top.Content...)
+	}
+	return pairs, nil
 }
 
 func setFromYAML(flag *pflag.Flag, value *yaml.Node) error {

@@ -110,6 +110,17 @@ func FuzzConfig(f *testing.F) {
 	})
 }
 
+func TestConfigCannotGrowThroughAliases(t *testing.T) {
+	for _, config := range []string{
+		"some-text: &a " + strings.Repeat("a,", 2_000) + "\nlist: [" + strings.Repeat("*a,", 2_000) + "]",
+		"list: &a [*a]",
+	} {
+		if _, err := settingsAfter(t, config); err == nil || !strings.Contains(err.Error(), "its aliases repeat") {
+			t.Errorf("%.20q: got %v", config, err)
+		}
+	}
+}
+
 func TestFlagWithOneValueIsNotGivenTwo(t *testing.T) {
 	got, err := settingsAfter(t, "number: 3", "--number", "10", "--number=010", "--list=a", "--list=b", "--toggle", "--toggle")
 	if want := `default ["a" "b"] true 10`; err != nil || got != want {

@@ -15,14 +15,26 @@ import (
 // embeddedType is what encoding/json puts in a field's path, though the file has no such field.
 var embeddedType = regexp.MustCompile(`\b[A-Z]\w*\.`)
 
+// maxValues is more than the largest cluster's plan has. Two bytes of text can become a hundred times
+// as many in memory, so a file's size alone is no limit.
+const maxValues = 5_000_000
+
 // Unmarshal is json.Unmarshal with errors that speak of the text, not of Go types.
 func Unmarshal[T any](text []byte, into *T) error {
 	if len(bytes.TrimSpace(text)) == 0 {
 		return errors.New("it is empty")
 	}
-	err := json.Unmarshal(text, into)
+	// Large files are large for their keys, of 96 digits each.
+	if limit := min(maxValues, 1_000_000+len(text)/48); bytes.Count(text, []byte(",")) > limit {
+		return fmt.Errorf("it has more than %d values, which is the limit for a file of its size", limit)
+	}
+	return explain(json.Unmarshal(text, into), text, 1)
+}
+
+// explain rewords an error in decoding text that begins in the given line.
+func explain(err error, text []byte, line int) error {
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-		line := 1 + bytes.Count(text[:min(int(syntax.Offset), len(text))], []byte("\n"))
+		line += bytes.Count(text[:min(int(syntax.Offset), len(text))], []byte("\n"))
 		return fmt.Errorf("line %d is not valid JSON (%w)", line, err)
 	}
 	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {

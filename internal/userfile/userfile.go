@@ -3,6 +3,7 @@
 package userfile
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
@@ -16,45 +17,83 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
+const byteOrderMark = "\uFEFF"
+
 // Read returns the file's text as UTF-8 with LF line endings, and refuses a
 // file of more than limit bytes. Its errors name the file, and match
 // fs.ErrNotExist if there is none.
 func Read(path string, limit int64) ([]byte, error) {
-	raw, err := readAtMost(path, limit)
-	if err != nil {
-		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-			err = pathErr.Err
-		}
-		return nil, fmt.Errorf("cannot read %s: %w", path, err)
-	}
-	text, err := Decode(raw)
-	if err != nil {
-		return nil, fmt.Errorf("cannot read %s: %w", path, err)
-	}
-	return text, nil
-}
-
-func readAtMost(path string, limit int64) ([]byte, error) {
-	file, err := os.Open(path)
+	file, err := Open(path, limit)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	info, err := file.Stat()
+	text, err := file.readAll()
+	if err == nil {
+		text, err = Decode(text)
+	}
 	if err != nil {
-		return nil, err
+		return nil, cannotRead(path, err)
 	}
-	if info.IsDir() {
-		return nil, errors.New("it is a folder; name a file")
+	return text, nil
+}
+
+// File is an open file that fails once it has given more than its limit, as a pipe might.
+type File struct {
+	file              *os.File
+	size, read, limit int64
+}
+
+// Open is Read for a file that is not needed whole. Pass it to [Text].
+func Open(path string, limit int64) (*File, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, cannotRead(path, err)
 	}
-	if info.Size() <= limit {
-		// A pipe has no size, so the read is limited too.
-		raw := bytes.NewBuffer(make([]byte, 0, info.Size()+bytes.MinRead))
-		if n, err := raw.ReadFrom(io.LimitReader(file, limit+1)); n <= limit {
-			return raw.Bytes(), err
-		}
+	info, err := file.Stat()
+	switch {
+	case err != nil:
+	case info.IsDir():
+		err = errors.New("it is a folder; name a file")
+	case info.Size() > limit:
+		err = tooLarge(limit)
+	default:
+		return &File{file: file, size: info.Size(), limit: limit}, nil
 	}
-	return nil, fmt.Errorf("it is larger than the limit of %s; check that it is the right file", size(limit))
+	_ = file.Close()
+	return nil, cannotRead(path, err)
+}
+
+// Read implements io.Reader.
+func (f *File) Read(into []byte) (int, error) {
+	n, err := f.file.Read(into)
+	if f.read += int64(n); f.read > f.limit {
+		return 0, tooLarge(f.limit)
+	}
+	return n, err
+}
+
+// Close implements io.Closer.
+func (f *File) Close() error { return f.file.Close() }
+
+func (f *File) readAll() ([]byte, error) {
+	if f.size == 0 {
+		return io.ReadAll(f) // A pipe has no size, and a buffer would double as it grew.
+	}
+	raw := bytes.NewBuffer(make([]byte, 0, f.size+bytes.MinRead))
+	_, err := raw.ReadFrom(f)
+	return raw.Bytes(), err
+}
+
+func cannotRead(path string, err error) error {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	return fmt.Errorf("cannot read %s: %w", path, err)
+}
+
+func tooLarge(limit int64) error {
+	return fmt.Errorf("it is larger than the limit of %s; check that it is the right file", size(limit))
 }
 
 func size(n int64) string {
@@ -79,10 +118,14 @@ func Decode(raw []byte) ([]byte, error) {
 			return nil, errors.New("it is damaged, or is not text; save it as UTF-8")
 		}
 	}
-	text = bytes.TrimLeft(text, "\uFEFF")
+	text = bytes.TrimLeft(text, byteOrderMark)
 	if bytes.IndexByte(text, '\r') >= 0 {
 		text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
-		text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
+		for i, b := range text { // In place, since the text is a copy by now.
+			if b == '\r' {
+				text[i] = '\n'
+			}
+		}
 	}
 	number := 0
 	for line := range bytes.Lines(text) {
@@ -92,6 +135,22 @@ func Decode(raw []byte) ([]byte, error) {
 		}
 	}
 	return text, nil
+}
+
+// Text reads raw as UTF-8 with no byte-order mark. Unlike [Decode], it leaves line endings and
+// bytes that are not text to its caller.
+func Text(raw io.Reader) *bufio.Reader {
+	text := bufio.NewReader(raw)
+	start, _ := text.Peek(4) // An error comes again with the first read.
+	if wide := wideEncoding(start); wide != nil {
+		text = bufio.NewReader(wide.NewDecoder().Reader(text))
+	}
+	for {
+		if mark, _ := text.Peek(len(byteOrderMark)); string(mark) != byteOrderMark {
+			return text
+		}
+		_, _ = text.Discard(len(byteOrderMark))
+	}
 }
 
 // wideEncoding recognises UTF-16 and UTF-32 by the byte-order mark or, without

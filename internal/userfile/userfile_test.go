@@ -128,3 +128,11 @@ func FuzzDecode(f *testing.F) {
 		_ = Unmarshal(text, new(fields))
 	})
 }
+
+func TestEmptyEntriesCannotFillTheMemory(t *testing.T) {
+	var into []struct{ Key [48]byte }
+	err := Unmarshal([]byte("["+strings.Repeat("{},", 1_200_000)+"{}]"), &into)
+	if err == nil || !strings.Contains(err.Error(), "limit") || len(into) > 0 {
+		t.Errorf("got %d entries, %v", len(into), err)
+	}
+}
