@@ -53,8 +53,10 @@ type module[B ~[]byte, P any] struct {
 }
 
 // ReadFile reads and parses a keystore. Its errors name the file.
-func ReadFile(path string) (*Keystore, error) {
-	text, err := userfile.Read(path, MaxFileSize)
+func ReadFile(path string) (*Keystore, error) { return readFile(path, MaxFileSize, parse) }
+
+func readFile(path string, limit int64, parse func([]byte) (*Keystore, error)) (*Keystore, error) {
+	text, err := userfile.Read(path, limit)
 	if err != nil {
 		return nil, err
 	}
@@ -65,9 +67,18 @@ func ReadFile(path string) (*Keystore, error) {
 	return k, nil
 }
 
-// parse reads a keystore in any encoding that editors save. It refuses one that would take
-// unreasonable work or memory to open.
+// parse reads the keystore of one key.
 func parse(data []byte) (*Keystore, error) {
+	k, err := parseAny(data)
+	if err == nil && k.isWallet() {
+		return nil, errors.New("it is a wallet, as Prysm keeps them, and not the keystore of one key")
+	}
+	return k, err
+}
+
+// parseAny reads a keystore or a wallet in any encoding that editors save. It refuses one that
+// would take unreasonable work or memory to open.
+func parseAny(data []byte) (*Keystore, error) {
 	text, err := userfile.Decode(data)
 	if err != nil {
 		return nil, err
@@ -85,7 +96,8 @@ func parse(data []byte) (*Keystore, error) {
 		return nil, fmt.Errorf("its checksum is %.40q, and only %s is supported", d.Crypto.Checksum.Function, checksumFunction)
 	case normalName(d.Crypto.Cipher.Function) != cipherFunction:
 		return nil, fmt.Errorf("its cipher is %.40q, and only %s is supported", d.Crypto.Cipher.Function, cipherFunction)
-	case len(k.checksum) != sha256.Size, len(k.iv) != aes.BlockSize, len(k.ciphertext) != secretSize,
+	case len(k.checksum) != sha256.Size, len(k.iv) != aes.BlockSize, len(k.ciphertext) < secretSize,
+		k.isWallet() && len(d.PublicKey) != 0,
 		len(d.PublicKey) != 0 && len(d.PublicKey) != len(k.publicKey):
 		return nil, errors.New("its checksum, IV, secret or public key has the wrong length, so restore it from a backup")
 	}

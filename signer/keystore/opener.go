@@ -6,6 +6,7 @@ import (
 	"crypto/subtle"
 	"errors"
 	"runtime"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/semaphore"
@@ -52,20 +53,29 @@ func (o *Opener) Open(ctx context.Context, k *Keystore, password string) (tbls.S
 // Decrypt is Open for callers that check many public keys at once, with [tbls.FirstMismatch]. That
 // check is needed: the checksum does not cover the IV, and a damaged IV yields another secret.
 func (o *Opener) Decrypt(ctx context.Context, k *Keystore, password string) (tbls.SecretKey, error) {
-	key, err := o.derive(ctx, k.kdf, normalPassword(password))
+	plain, err := o.decrypt(ctx, k, password)
 	if err != nil {
 		return tbls.SecretKey{}, err
 	}
-	if subtle.ConstantTimeCompare(key.checksum(k.ciphertext), k.checksum) != 1 {
-		return tbls.SecretKey{}, ErrPassword
-	}
-	plain := key.crypt(k.iv, k.ciphertext)
 	defer clear(plain)
 	secret, err := tbls.ParseSecretKey(plain)
 	if err != nil {
 		return tbls.SecretKey{}, errDamaged
 	}
 	return secret, nil
+}
+
+func (o *Opener) decrypt(ctx context.Context, k *Keystore, password string) ([]byte, error) {
+	for _, form := range slices.Compact([]string{normalPassword(password), prysmPassword(password)}) {
+		key, err := o.derive(ctx, k.kdf, form)
+		if err != nil {
+			return nil, err
+		}
+		if subtle.ConstantTimeCompare(key.checksum(k.ciphertext), k.checksum) == 1 {
+			return key.crypt(k.iv, k.ciphertext), nil
+		}
+	}
+	return nil, ErrPassword
 }
 
 func (o *Opener) derive(ctx context.Context, k kdf, password string) (*derivedKey, error) {
