@@ -85,6 +85,11 @@ func (l *Ledger) check(c *Change) error {
 	if err := terms.Validate(len(l.member.Cluster.Validators)); err != nil {
 		return err
 	}
+	return c.CheckSize()
+}
+
+// CheckSize refuses settings that are too large to be changed by approval.
+func (c *Change) CheckSize() error {
 	if encoded, _ := json.Marshal(c); len(encoded) > maxChangeSize {
 		return fmt.Errorf("the settings would take %d KiB and may take %d; let more validators share a fee recipient", len(encoded)>>10, maxChangeSize>>10)
 	}

@@ -69,7 +69,11 @@ func (f fixture) open(t *testing.T, files layout, start string) (*Folder, []tbls
 	if _, ok := files["shared"]; ok {
 		shared = filepath.Join(top, "shared")
 	}
-	secrets, err := folder.Open(t.Context(), shared, nil)
+	keys, err := folder.Open(t.Context(), shared, nil)
+	var secrets []tbls.SecretKey
+	for _, key := range keys {
+		secrets = append(secrets, key.Secret)
+	}
 	return folder, secrets, err
 }
 
@@ -80,14 +84,14 @@ func TestLayouts(t *testing.T) {
 		start            string
 		notes, histories int
 	}{
-		"deposit CLI": {start: "validator_keys", files: layout{
+		"deposit CLI": {start: "validator_keys", notes: 2, files: layout{
 			"validator_keys/keystore-m_12381_3600_0_0_0-1700000000.json":   "$KEY_A",
 			"validator_keys/keystore-m_12381_3600_1_0_0-1700000000.json":   "$KEY_B",
 			"validator_keys/._keystore-m_12381_3600_1_0_0-1700000000.json": "\x00\x05",
 			"validator_keys/deposit_data-1700000000.json":                  `[{"pubkey":"$A","deposit_data_root":""}]`,
 			"shared": "\uFEFF" + right + "\r\n",
 		}},
-		"Lighthouse": {start: "validators", notes: 3, files: layout{
+		"Lighthouse": {start: "validators", notes: 5, files: layout{
 			"validators/$A/voting-keystore.json":     "$KEY_A",
 			"validators/$A/withdrawal-keystore.json": "$KEY_B",
 			"elsewhere/key.json":                     "$KEY_B",
@@ -100,7 +104,7 @@ func TestLayouts(t *testing.T) {
 				"- {enabled: true, voting_public_key: $B, voting_keystore_path: '$ROOT/elsewhere/key.json', voting_keystore_password: " + right + "}\n" +
 				"- {enabled: true, voting_public_key: '0x" + strings.Repeat("a", 96) + "', type: web3signer}\n",
 		}},
-		"Teku": {notes: 2, histories: 1, files: layout{
+		"Teku": {notes: 2, histories: 2, files: layout{
 			"validator/key-manager/remote/$B.json":           `{"pubkey":"$B","url":"http://localhost:1"}`,
 			"keys/group/one.json":                            "$KEY_A",
 			"keys/group/one.json.lock":                       "1",
@@ -110,7 +114,7 @@ func TestLayouts(t *testing.T) {
 			"validator/slashprotection/$A.yml":               "lastSignedBlockSlot: 1",
 			"validator/slashprotection/what-i-exported.json": interchange,
 		}},
-		"Nimbus": {notes: 2, files: layout{
+		"Nimbus": {notes: 3, files: layout{
 			"validators/$A/keystore.json":            "$KEY_A",
 			"validators/$B/keystore.json":            "$KEY_B",
 			"validators/0xaa/remote_keystore.json":   `{"version":2}`,
@@ -119,7 +123,7 @@ func TestLayouts(t *testing.T) {
 			"secrets/$A":                             right,
 			"secrets/$B":                             right,
 		}},
-		"Lodestar": {histories: 1, files: layout{
+		"Lodestar": {notes: 2, histories: 1, files: layout{
 			"keystores/$A/voting-keystore.json": "$NAMELESS_A",
 			"keystores/$B/voting-keystore.json": "$KEY_B",
 			"cache/local_keystores.cache":       `{"version":4,"crypto":{}}`,
@@ -193,7 +197,22 @@ func TestPublishedKeystores(t *testing.T) {
 	}
 	secrets, err := folder.Open(t.Context(), filepath.Join(vectors, "eip2335", "password.txt"), nil)
 	if err != nil || folder.Len() != 2 || len(secrets) != 1 ||
-		hex.EncodeToString(secrets[0].Bytes()) != "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f" {
+		hex.EncodeToString(secrets[0].Secret.Bytes()) != "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f" {
 		t.Fatalf("got %d keys from %d keystores, %v", len(secrets), folder.Len(), err)
 	}
+}
+
+func FuzzProposerConfig(f *testing.F) {
+	f.Add("a: &a {fee_recipient: x}\nproposer_config: {'0x" + strings.Repeat("a", 96) + "': {<<: [*a], builder: *a}}")
+	f.Add("default_config: &a {<<: *a}")
+	f.Fuzz(func(t *testing.T, text string) {
+		path := filepath.Join(t.TempDir(), "proposers.yml")
+		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		folder := &Folder{choices: map[tbls.PublicKey][]choice{}}
+		if err := folder.readProposerConfig(path); err != nil && !strings.Contains(err.Error(), path) {
+			t.Errorf("the error does not name the file: %v", err)
+		}
+	})
 }

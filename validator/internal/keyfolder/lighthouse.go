@@ -1,6 +1,7 @@
 package keyfolder
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -8,12 +9,15 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/alea-dv/dvnode/internal/userfile"
+	"github.com/alea-dv/dvnode/internal/userfile/useryaml"
 	"github.com/alea-dv/dvnode/signer/tbls"
 )
 
 const (
 	lighthouseDefinitions = "validator_definitions.yml"
 	maxDefinitionsSize    = 256 << 20
+	// maxFields bounds one validator's settings, as decoding them takes quadratic time.
+	maxFields = 100
 )
 
 // definition is one validator in Lighthouse's list.
@@ -23,6 +27,9 @@ type definition struct {
 	KeystorePath string         `yaml:"voting_keystore_path"`
 	PasswordPath string         `yaml:"voting_keystore_password_path"`
 	Password     string         `yaml:"voting_keystore_password"`
+	FeeRecipient string         `yaml:"suggested_fee_recipient"`
+	GasLimit     string         `yaml:"gas_limit"`
+	Graffiti     string         `yaml:"graffiti"`
 	file         string
 }
 
@@ -33,14 +40,27 @@ func (f *Folder) readLighthouse(path string) error {
 	if err != nil {
 		return err
 	}
-	var definitions []definition
-	if yaml.Unmarshal(text, &definitions) != nil {
-		// The parser's own words could quote a password.
-		return fmt.Errorf("%s is not a list of Lighthouse's validators; mend it, or move it away and give --password-file", path)
+	// The parser's own words could quote a password.
+	errNoList := fmt.Errorf("%s is not a list of Lighthouse's validators; mend it, or move it away and give "+
+		"--password-file", path)
+	documents, err := useryaml.Parse(text)
+	if errors.Is(err, useryaml.ErrLimit) {
+		return fmt.Errorf("cannot read %s: %w; check that it is the right file", path, err)
+	} else if err != nil {
+		return errNoList
 	}
-	for _, d := range definitions {
-		d.file = path
-		f.lighthouse[d.PublicKey.String()] = d
+	for _, list := range documents {
+		if list.Kind != yaml.SequenceNode && list.Tag != "!!null" {
+			return errNoList
+		}
+		for _, item := range list.Content {
+			d := definition{file: path}
+			if len(item.Content) > 2*maxFields || item.Decode(&d) != nil || d.PublicKey == (tbls.PublicKey{}) {
+				return errNoList
+			}
+			f.lighthouse[d.PublicKey.String()] = d
+			f.choose(d.PublicKey, choice{path, d.FeeRecipient, d.GasLimit, d.Graffiti})
+		}
 	}
 	return nil
 }
@@ -63,7 +83,8 @@ func (f *Folder) followLighthouse() error {
 			f.note(remoteNote, "validator "+key)
 		default:
 			if err := f.addKeystore(d.KeystorePath); err != nil {
-				return fmt.Errorf("%s lists a validator whose keystore is not in %s (%w); copy it there, or disable it", d.file, f.root, err)
+				return fmt.Errorf("%s lists a validator whose keystore is not in %s (%w); "+
+					"copy it there, or disable it", d.file, f.root, err)
 			}
 		}
 	}

@@ -77,7 +77,7 @@ func TestSplitThenCombineFromEverySubset(t *testing.T) {
 			succeed(t, err)
 			secrets, err := folder.Open(t.Context(), "", nil)
 			succeed(t, err)
-			if len(secrets) != 1 || !secrets[0].Equal(secret) {
+			if len(secrets) != 1 || !secrets[0].Secret.Equal(secret) {
 				t.Error("got another key")
 			}
 			history, err := slashing.ReadInterchange(filepath.Join(config.Out, combinedHistoryName))

@@ -61,8 +61,7 @@ func CreateCluster(ctx context.Context, config ClusterConfig) (*CreatedCluster, 
 	}
 	defer out.Discard()
 	if config.SplitKeys != "" {
-		d.secrets, d.history, err = bringKeys(ctx, config, d.cluster.Network)
-		if err != nil {
+		if err := d.bringKeys(ctx); err != nil {
 			return nil, err
 		}
 	}

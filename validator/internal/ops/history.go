@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/attestantio/go-eth2-client/spec/phase0"
+
 	"github.com/alea-dv/dvnode/signer/slashing"
 	"github.com/alea-dv/dvnode/signer/tbls"
 	"github.com/alea-dv/dvnode/validator/internal/cli"
@@ -16,9 +18,14 @@ import (
 // EIP-3076 file holds about its validators: all of it, or none.
 func ImportSlashing(dataDir, file string, console cli.Console) error {
 	return withCluster(dataDir, func(dir *datadir.Dir, c *cluster.Cluster) error {
-		all, err := slashing.ReadInterchange(file)
+		chain := c.Network.GenesisValidatorsRoot()
+		if chain == (phase0.Root{}) {
+			signed, _ := dir.Export(c) // It has the root of a network given by fork version, once the node has run.
+			chain = signed.GenesisValidatorsRoot
+		}
+		all, err := readHistories([]string{file}, chain, console)
 		if err != nil {
-			return err
+			return fmt.Errorf("nothing was imported: %w", err)
 		}
 		own := historyOf(c, all)
 		if err := dir.Import(c.Network, own, time.Now()); err != nil {
