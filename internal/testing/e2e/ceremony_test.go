@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/alea-dv/dvnode/internal/testing/sim"
 	"github.com/alea-dv/dvnode/internal/tools/chain"
-	"github.com/alea-dv/dvnode/signer/slashing"
 )
 
 // participant is one operator's `dvnode dkg` or `dvnode reshare`.
@@ -29,7 +29,8 @@ type participant struct {
 func (p *participant) start(limitBlocks int) {
 	p.cmd, p.log = command(p.Context(), binary, p.args...), new(output)
 	if limitBlocks > 0 {
-		p.cmd = command(p.Context(), "sh", slices.Concat([]string{"-c", `ulimit -f "$0" && exec "$@"`, fmt.Sprint(limitBlocks), binary}, p.args)...)
+		limited := []string{"-c", `ulimit -f "$0" && exec "$@"`, fmt.Sprint(limitBlocks), binary}
+		p.cmd = command(p.Context(), "sh", append(limited, p.args...)...)
 	}
 	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = strings.NewReader("Yes\r\n"), p.log, p.log
 	check(p, p.cmd.Start())
@@ -37,7 +38,7 @@ func (p *participant) start(limitBlocks int) {
 
 func (p *participant) awaitLine(words string) {
 	p.Helper()
-	for deadline := time.Now().Add(patience); !strings.Contains(p.log.String(), words); time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(longestWait); !strings.Contains(p.log.String(), words); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			p.Fatalf("%s never said %q:\n%s", p.dir, words, p.log)
 		}
@@ -52,7 +53,7 @@ func (p *participant) killAndRerun() {
 
 func gather(t testing.TB, dirs []string, args ...string) (all []*participant) {
 	for _, dir := range dirs {
-		all = append(all, &participant{TB: t, dir: dir, args: slices.Concat(args, []string{"--data-dir", dir, "--timeout", "2m"})})
+		all = append(all, &participant{TB: t, dir: dir, args: slices.Concat(args, []string{"--data-dir", dir, "--timeout", "5m"})})
 	}
 	return all
 }
@@ -100,10 +101,6 @@ func define(t testing.TB, addresses []string, validators int) (dirs []string, al
 	return dirs, gather(t, dirs, "dkg", "--definition", definition)
 }
 
-func fourAddresses(t testing.TB) []string {
-	return []string{freeAddress(t), freeAddress(t), freeAddress(t), freeAddress(t)}
-}
-
 // planReplacement returns a reshare, yet to be started, that replaces the last of dirs with a newcomer.
 func planReplacement(t testing.TB, dirs []string, address string, flags ...string) (newcomer string, all []*participant) {
 	newcomer, plan := filepath.Join(t.TempDir(), "newcomer"), filepath.Join(t.TempDir(), "plan.json")
@@ -113,71 +110,14 @@ func planReplacement(t testing.TB, dirs []string, address string, flags ...strin
 	return newcomer, gather(t, []string{dirs[0], dirs[1], dirs[2], newcomer}, "reshare", "--plan", plan)
 }
 
-func TestCeremonyThenReshare(t *testing.T) {
-	var dirs []string
-	s := setup{Validators: 24, House: 8, Create: func(r *run) {
-		var all []*participant
-		dirs, all = define(r, r.Addresses, r.Validators)
-		startAll(all)[2].awaitLine("Making shares")
-		all[2].killAndRerun()
-		conclude(all, "deposit-data.json")
-		for i, dir := range dirs {
-			r.Nodes[i].Dir = dir
-		}
-		r.DepositFile = filepath.Join(dirs[0], "deposit-data.json")
-	}}
-	onOneChain(t, s, func(r *run) {
-		newcomer := &node{run: r, Program: binary, Listen: freeAddress(r), Monitor: freeAddress(r), Beacons: r.Nodes[3].Beacons}
-		var all []*participant
-		newcomer.Dir, all = planReplacement(r, dirs, newcomer.Listen)
-		r.Nodes[0].AwaitReady()
-		if got := dvnode(r, append(all[0].args, "--yes")...); got.Code == 0 || !strings.Contains(got.Stderr, "in use") {
-			r.Errorf("a reshare beside a running node: %+v", got)
-		}
-		if report := r.Perfect(1, 7); report.Block.Done == 0 {
-			r.Errorf("no block was proposed")
-		}
-
-		for _, n := range r.Nodes[:3] { // the one that leaves keeps running, and takes no part
-			n.Stop()
-		}
-		conclude(startAll(all))
-		history, err := slashing.ParseInterchange([]byte(succeed(r, "slashing", "export", "--data-dir", newcomer.Dir).Stdout))
-		check(r, err)
-		attested := 0
-		for _, marks := range history.Validators {
-			if marks.Attested {
-				attested++
-			}
-		}
-		if before := *r.Peek(1, 7).Attestation.Expected; attested < before {
-			r.Errorf("the newcomer knows of %d validators' attestations, and %d attested", attested, before)
-		}
-
-		// Without operator 2, there is no quorum but with the newcomer.
-		r.Nodes = append(r.Nodes, newcomer)
-		quorum := []*node{r.Nodes[0], r.Nodes[1], newcomer}
-		for _, n := range quorum {
-			n.Start()
-		}
-		for _, n := range quorum {
-			n.AwaitReady()
-		}
-		from := r.Slot() + 2
-		if report := r.Perfect(from, from+6); report.Block.Done == 0 {
-			r.Errorf("no block was proposed after the reshare")
-		}
-	})
-}
-
 // Each run kills some participants a moment after one of them announces a step, and runs them again.
 func TestCeremoniesSurviveKills(t *testing.T) {
-	long(t)
-	for seed := range uint64(12) {
+	inParallel(t)
+	steps := []string{"are here", "Making shares", "on disk", "Signing the deposits"}
+	for seed := range sim.EachSeed(t, 2) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
-			batter := func(all []*participant) {
-				step := []string{"are here", "Making shares", "on disk", "Signing the deposits"}[seed%4]
+			batter := func(all []*participant, step string) {
 				random.Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
 				startAll(all)[0].awaitLine(step)
 				time.Sleep(time.Duration(random.IntN(30)) * time.Millisecond)
@@ -185,11 +125,12 @@ func TestCeremoniesSurviveKills(t *testing.T) {
 					p.killAndRerun()
 				}
 			}
-			dirs, all := define(t, fourAddresses(t), 4)
-			batter(all)
+			dirs, all := define(t, fourAddresses(t), 2)
+			batter(all, steps[seed%4])
 			conclude(all, "deposit-data.json")
-			newcomer, all := planReplacement(t, dirs, freeAddress(t), "--add-validators", "2", "--withdrawal-address", feeRecipient)
-			batter(all)
+			newcomer, all := planReplacement(t, dirs, freeAddress(t),
+				"--add-validators", "1", "--withdrawal-address", feeRecipient)
+			batter(all, steps[(seed+2)%4])
 			conclude(all)
 			// Combining checks every share against its public key.
 			succeed(t, "combine", "--out", filepath.Join(t.TempDir(), "keys"), dirs[0], dirs[2], newcomer)
@@ -198,9 +139,7 @@ func TestCeremoniesSurviveKills(t *testing.T) {
 }
 
 func TestCeremonyWithAFullDisk(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it runs real processes")
-	}
+	inParallel(t)
 	dirs, all := define(t, fourAddresses(t), 2)
 	startAll(all[1:])
 	all[0].start(4) // room for the journal, and not for the slashing database

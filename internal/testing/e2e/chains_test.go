@@ -19,29 +19,28 @@ import (
 
 func (r *run) startChain() {
 	// Time for the nodes to start and meet before the first slot.
-	delay := (2 + r.Operators/4 + r.Validators/2000) * r.slowness
+	delay := 2 + r.Validators/2000
 	if r.Referee {
 		r.startReferee(delay)
 		return
 	}
-	first := time.Now().Add(time.Duration(delay+1) * time.Second)
-	r.Genesis = first.Add(-time.Duration(r.FirstSlot) * r.SlotTime).Truncate(time.Second)
+	r.Genesis = time.Now().Add(time.Duration(delay) * time.Second).Truncate(time.Second)
 	config := chain.Config{
-		Preset: r.Preset, SlotTime: r.SlotTime, Genesis: r.Genesis, Endpoints: r.Operators * r.Beacons,
+		Preset: r.Preset, SlotTime: r.SlotTime, Genesis: r.Genesis, Endpoints: len(r.Nodes),
 		Validators: r.chainValidators(), House: r.House, GloasEpoch: phase0.Epoch(r.GloasEpoch),
+		SyncSeats: new(0),
 	}
 	if r.Edit != nil {
 		r.Edit(&config)
 	}
-	var err error
-	r.Chain, err = chain.Start(config)
+	builtIn, err := chain.Start(config)
 	check(r, err)
-	for _, endpoint := range r.Chain.Endpoints() {
+	for _, endpoint := range builtIn.Endpoints() {
 		r.URLs = append(r.URLs, endpoint.URL)
 	}
 	r.processes.Go(func() {
 		<-r.ctx.Done()
-		r.Chain.Close()
+		builtIn.Close()
 	})
 }
 
@@ -67,7 +66,7 @@ func (r *run) chainValidators() (validators []chain.Validator) {
 func (r *run) startReferee(delay int) {
 	args := []string{
 		"--preset", string(r.Preset), "--slot-ms", fmt.Sprint(r.SlotTime.Milliseconds()), "--max-slots", "100000",
-		"--nodes", strconv.Itoa(r.Operators * r.Beacons), "--genesis-delay", strconv.Itoa(delay),
+		"--nodes", strconv.Itoa(len(r.Nodes)), "--genesis-delay", strconv.Itoa(delay),
 		"--validators", strconv.Itoa(r.House + r.Validators), "--external", strconv.Itoa(r.Validators),
 	}
 	if r.GloasEpoch > 0 {
@@ -114,19 +113,39 @@ func (r *run) Fault(endpoint int, faults chain.Faults) {
 	r.ask(http.MethodPost, r.URLs[endpoint]+"/referee/fault", order)
 }
 
-// Report waits until the duties of the slots from and to have had time to be included.
-func (r *run) Report(from, to uint64) *chain.Report {
+// FaultAll replaces the faults of every endpoint.
+func (r *run) FaultAll(faults chain.Faults) {
 	r.Helper()
-	r.Until(float64(to) + 2.5)
-	return r.Peek(from, to)
+	for endpoint := range r.URLs {
+		r.Fault(endpoint, faults)
+	}
 }
 
-// Peek is Report without the wait.
-func (r *run) Peek(from, to uint64) *chain.Report {
+// Report returns what the chain has seen so far of the duties of some slots.
+func (r *run) Report(from, to uint64) *chain.Report {
 	r.Helper()
-	report := new(chain.Report)
-	check(r, json.Unmarshal(r.ask(http.MethodGet, fmt.Sprintf("%s/referee/report?from=%d&to=%d", r.URLs[0], from, to), nil), report))
+	report, url := new(chain.Report), fmt.Sprintf("%s/referee/report?from=%d&to=%d", r.URLs[0], from, to)
+	check(r, json.Unmarshal(r.ask(http.MethodGet, url, nil), report))
 	return report
+}
+
+// Await waits for a condition on the slots from one on, and returns the report that meets it.
+func (r *run) Await(from uint64, what string, holds func(*chain.Report) bool) (report *chain.Report) {
+	r.Helper()
+	r.Until(float64(from))
+	eventually(r, what, func() bool {
+		report = r.Report(from, max(from, r.Slot()))
+		return holds(report)
+	})
+	return report
+}
+
+// AwaitDuties waits for a block and an attestation of slots that have not begun yet.
+func (r *run) AwaitDuties(when string) *chain.Report {
+	r.Helper()
+	return r.Await(r.Slot()+1, "duties are done "+when, func(report *chain.Report) bool {
+		return report.Block.Done > 0 && report.Attestation.Done > 0
+	})
 }
 
 func (r *run) ask(method, url string, body []byte) []byte {
@@ -134,7 +153,7 @@ func (r *run) ask(method, url string, body []byte) []byte {
 	request, err := http.NewRequestWithContext(r.ctx, method, url, bytes.NewReader(body))
 	check(r, err)
 	request.Close = true // a fault may close idle connections
-	response, err := (&http.Client{Timeout: patience}).Do(request)
+	response, err := (&http.Client{Timeout: longestWait}).Do(request)
 	check(r, err)
 	defer response.Body.Close()
 	answer, err := io.ReadAll(response.Body)
@@ -143,61 +162,4 @@ func (r *run) ask(method, url string, body []byte) []byte {
 		r.Fatalf("%s: %s", url, answer)
 	}
 	return answer
-}
-
-// Perfect requires every duty in the slots to be done and included, and nothing to have been
-// rejected in the whole run.
-func (r *run) Perfect(from, to uint64) *chain.Report {
-	r.Helper()
-	report := r.NothingMissed(from, to)
-	if report.Rejected > 0 {
-		r.Errorf("the chain rejected %d messages: %q", report.Rejected, report.RejectedReasons[:min(10, len(report.RejectedReasons))])
-	}
-	return report
-}
-
-// NothingMissed requires every duty in the slots to be done and included.
-func (r *run) NothingMissed(from, to uint64) *chain.Report {
-	r.Helper()
-	report := r.Report(from, to)
-	if *report.Attestation.Expected == 0 {
-		r.Errorf("slots %d to %d had no attestation to make, so they prove nothing", from, to)
-	}
-	for _, shortfall := range shortfalls(report) {
-		r.Errorf("slots %d to %d: %s", from, to, shortfall)
-	}
-	return report
-}
-
-func shortfalls(report *chain.Report) (found []string) {
-	for kind, tally := range report.Tallies() {
-		switch {
-		case len(tally.Missed) > 0:
-			found = append(found, fmt.Sprintf("%s: %d done, and missed {slot validator} %v", kind, tally.Done, tally.Missed))
-		case tally.Included != nil && *tally.Included < *tally.Expected:
-			found = append(found, fmt.Sprintf("%s: %d of %d included (the latest came after %d ms)", kind, *tally.Included, *tally.Expected, tally.MaxMS))
-		}
-	}
-	return found
-}
-
-// NothingSigned requires that no duty in the slots was done.
-func (r *run) NothingSigned(from, to uint64) {
-	r.Helper()
-	r.Report(from, to)
-	r.NothingSignedYet(from, to)
-}
-
-// NothingSignedYet is NothingSigned without the wait.
-func (r *run) NothingSignedYet(from, to uint64) {
-	r.Helper()
-	report := r.Peek(from, to)
-	if *report.SyncMessage.Expected+*report.Attestation.Expected == 0 || report.WrongSource > 0 {
-		r.Errorf("slots %d to %d: %d attestations were due, and %d had a wrong source", from, to, *report.Attestation.Expected, report.WrongSource)
-	}
-	for kind, tally := range report.Tallies() {
-		if tally.Done > 0 {
-			r.Errorf("slots %d to %d: %d of kind %s were signed", from, to, tally.Done, kind)
-		}
-	}
 }

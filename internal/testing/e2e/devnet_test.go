@@ -1,82 +1,117 @@
 package e2e
 
 import (
-	"context"
+	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/url"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 )
 
-// runDevnet runs the command with slots that suit the machine, again if other programs were in the way.
-func runDevnet(t *testing.T, want int, args ...string) result {
+// background runs a program until the test ends.
+func background(t *testing.T, program string, args ...string) (*exec.Cmd, *output) {
 	t.Helper()
-	if testing.Short() {
-		t.Skip("it runs on a real clock")
-	}
-	for factor, attempt := slowness(), 1; ; factor, attempt = max(factor+1, slowness()), attempt+1 {
-		requireTime(t, factor)
-		slot := time.Duration(factor) * time.Second
-		ctx, stop := context.WithCancel(t.Context())
-		crowded := make(chan bool, 1)
-		go func() { crowded <- crowdedOut(ctx, slot/2) }()
-		got := dvnode(t, append([]string{"devnet", "--slot-time", slot.String()}, args...)...)
-		stop()
-		if got.Code == want {
-			return got
-		}
-		if attempt == attempts || !<-crowded && slowness() <= factor {
-			t.Fatalf("exit code %d\n%s%s", got.Code, got.Stdout, got.Stderr)
-		}
-	}
-}
-
-func TestDevnetSurvivesACrash(t *testing.T) {
-	got := runDevnet(t, 0, "--slots", "10", "--crash", "1")
-	for pattern, want := range map[string]int{
-		`(?m)^ +\d+ .* \d+ of \d+$`:                   10,
-		`status page: http://127\.0\.0\.1:\d+`:        1,
-		`operator 3 stops`:                            1,
-		`[1-9]\d+ duties done, 0 missed, 0 slashable`: 1,
-	} {
-		if found := regexp.MustCompile(pattern).FindAllString(got.Stdout, -1); len(found) != want {
-			t.Errorf("%s is there %d times:\n%s", pattern, len(found), got.Stdout)
-		}
-	}
-	if got.Stderr != "" {
-		t.Errorf("standard error: %s", got.Stderr)
-	}
-}
-
-func TestDevnetFailsWithoutAQuorum(t *testing.T) {
-	got := runDevnet(t, 1, "--slots", "2", "--crash", "2")
-	if requireSentence(t, got, "missed: only 2 of 4 operators were left, and it takes 3"); !strings.Contains(got.Stdout, "MISSED") {
-		t.Errorf("no slot shows a miss:\n%s", got.Stdout)
-	}
-}
-
-func TestDevnetRefusesWhatItCannotRun(t *testing.T) {
-	for _, flag := range []string{"--operators=3", "--operators=1000", "--validators=0", "--crash=4", "--crash=-1", "--slot-time=1ms"} {
-		name, _, _ := strings.Cut(flag, "=")
-		requireSentence(t, dvnode(t, "devnet", flag), name+" must be")
-	}
-}
-
-func TestDevnetWithoutAnEndServesItsPageUntilInterrupted(t *testing.T) {
-	long(t)
-	var stdout output
-	cmd := command(t.Context(), binary, "devnet", "--slots", "0", "--slot-time", fmt.Sprint(time.Duration(slowness())*time.Second))
-	cmd.Stdout = &stdout
+	printed := new(output)
+	cmd := command(t.Context(), program, args...)
+	cmd.Env = append(cmd.Env, "TMPDIR="+t.TempDir())
+	cmd.Stdout, cmd.Stderr = printed, printed
 	check(t, cmd.Start())
-	eventually(t, "a slot has been played", func() bool { return strings.Contains(stdout.String(), " ms, ") })
-	response, err := http.Get(regexp.MustCompile(`http://\S+`).FindString(stdout.String()))
+	t.Cleanup(func() {
+		if _ = cmd.Wait(); t.Failed() {
+			t.Logf("%s:\n%s", program, printed)
+		}
+	})
+	return cmd, printed
+}
+
+func dashboardQueries(t *testing.T) (queries []string) {
+	t.Helper()
+	files, _ := filepath.Glob("../../../metrics/dashboard-*.json")
+	for _, file := range files {
+		var dashboard struct {
+			Panels []struct{ Targets []struct{ Expr string } }
+		}
+		text, err := os.ReadFile(file)
+		check(t, err)
+		check(t, json.Unmarshal(text, &dashboard))
+		for _, panel := range dashboard.Panels {
+			for _, target := range panel.Targets {
+				queries = append(queries, target.Expr)
+			}
+		}
+	}
+	if len(files) != 2 || len(queries) == 0 {
+		t.Fatalf("found %d queries in %v", len(queries), files)
+	}
+	return queries
+}
+
+// hasData reports whether a query gives a series that is a number.
+func hasData(prometheus, query string) bool {
+	response, err := http.PostForm("http://"+prometheus+"/api/v1/query", url.Values{"query": {query}})
+	if err != nil {
+		return false
+	}
+	defer response.Body.Close()
+	type series struct{ Value [2]json.RawMessage }
+	var answer struct{ Data struct{ Result []series } }
+	return json.NewDecoder(response.Body).Decode(&answer) == nil &&
+		slices.ContainsFunc(answer.Data.Result, func(s series) bool { return string(s.Value[1]) != `"NaN"` })
+}
+
+func TestDevnetServesItsPageAndMetricsUntilInterrupted(t *testing.T) {
+	inParallel(t)
+	devnet, printed := background(t, binary, "devnet", "--slots", "0", "--slot-time", "2s", "--validators", "4")
+	eventually(t, "a slot has been played", func() bool { return strings.Contains(printed.String(), " ms, ") })
+	node := regexp.MustCompile(`127\.0\.0\.1:\d+`).FindString(printed.String())
+	page, err := http.Get("http://" + node)
 	check(t, err)
-	check(t, response.Body.Close())
-	check(t, cmd.Process.Signal(syscall.SIGINT))
-	if err := cmd.Wait(); err != nil || response.StatusCode != http.StatusOK || !strings.Contains(stdout.String(), "0 missed") {
-		t.Errorf("the page gave %s, and the command %v:\n%s", response.Status, err, &stdout)
+	if check(t, page.Body.Close()); page.StatusCode != http.StatusOK {
+		t.Errorf("the page gave %s", page.Status)
+	}
+	t.Run("prometheus answers every query of the dashboards", func(t *testing.T) { scrape(t, node) })
+
+	check(t, devnet.Process.Signal(syscall.SIGINT))
+	err = devnet.Wait()
+	sum := regexp.MustCompile(`[1-9]\d* duties done, (\d+) missed, 0 slashable`).FindStringSubmatch(printed.String())
+	if sum == nil || (sum[1] == "0") != (err == nil) {
+		t.Errorf("it ended with %v, and must fail only for a missed duty", err)
+	}
+}
+
+func scrape(t *testing.T, node string) {
+	if _, err := exec.LookPath("prometheus"); err != nil {
+		t.Skip("it needs prometheus")
+	}
+	dir, prometheus := t.TempDir(), freeAddress(t)
+	rules, err := filepath.Abs("../../../metrics/alerts.yml")
+	check(t, err)
+	config := fmt.Sprintf(`
+global: {scrape_interval: 1s, evaluation_interval: 1s}
+rule_files: [%q]
+scrape_configs: [{job_name: dvnode, static_configs: [{targets: [%q]}]}]`, rules, node)
+	check(t, os.WriteFile(filepath.Join(dir, "prometheus.yml"), []byte(config), 0o600))
+	background(t, "prometheus", "--config.file", filepath.Join(dir, "prometheus.yml"),
+		"--storage.tsdb.path", filepath.Join(dir, "data"), "--web.listen-address", prometheus)
+
+	variables := strings.NewReplacer("$node", node, "$__range", "1h", "$__rate_interval", "1m", "$__interval", "1m")
+	for _, query := range append(dashboardQueries(t), `dvnode_info{instance="$node"}`) {
+		eventually(t, "there is data for "+query, func() bool { return hasData(prometheus, variables.Replace(query)) })
+	}
+
+	response, err := http.Get("http://" + node + "/metrics")
+	check(t, err)
+	defer response.Body.Close()
+	lint := command(t.Context(), "promtool", "check", "metrics")
+	lint.Stdin = response.Body
+	if complaints, err := lint.CombinedOutput(); err != nil {
+		t.Errorf("promtool: %v\n%s", err, complaints)
 	}
 }

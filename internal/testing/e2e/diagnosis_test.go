@@ -30,14 +30,29 @@ func pageFindings(n *node) string {
 }
 
 func doctor(r *run, n *node) result {
-	return dvnode(r, "doctor", "--data-dir", n.Dir, "--beacon", strings.Join(n.Beacons, ","))
+	return dvnode(r, "doctor", "--data-dir", n.Dir, "--beacon", n.Beacon)
+}
+
+// awaitDoctor runs doctor until it gives an answer. It measures clocks and round trips, which a busy machine blurs.
+func awaitDoctor(r *run, n *node, what string, holds func(result) bool) {
+	r.Helper()
+	var got result
+	defer func() {
+		if r.Failed() {
+			r.Logf("doctor last said: %+v", got)
+		}
+	}()
+	eventually(r, "doctor "+what, func() bool {
+		got = doctor(r, n)
+		return holds(got)
+	})
 }
 
 // doctorNames requires doctor to fail with the cause, and to give a remedy.
 func doctorNames(r *run, n *node, cause string) {
-	if got := doctor(r, n); got.Code != 1 || !regexp.MustCompile(`FAIL .*`+cause+`.*\n +→ \w`).MatchString(got.Stdout) {
-		r.Errorf("doctor does not name %q, and exits with %d:\n%s%s", cause, got.Code, got.Stdout, got.Stderr)
-	}
+	r.Helper()
+	pattern := regexp.MustCompile(`FAIL .*` + cause + `.*\n +→ \w`)
+	awaitDoctor(r, n, "names "+cause, func(got result) bool { return got.Code == 1 && pattern.MatchString(got.Stdout) })
 }
 
 // allName requires a node's page, log, status and doctor to name a cause.
@@ -45,9 +60,7 @@ func allName(r *run, n *node, cause string) {
 	pattern := regexp.MustCompile(cause)
 	eventually(r, "the page says "+cause, func() bool { return pattern.MatchString(pageFindings(n)) })
 	eventually(r, "the log says "+cause, func() bool { return pattern.MatchString(n.Log()) })
-	if text := succeed(r, "status", "--data-dir", n.Dir).Stdout; !pattern.MatchString(text) {
-		r.Errorf("status does not name %q:\n%s", cause, text)
-	}
+	eventually(r, "status says "+cause, func() bool { return pattern.MatchString(n.Do("status")) })
 	doctorNames(r, n, cause)
 }
 
@@ -91,20 +104,17 @@ func knock(r *run, n *node) {
 
 func TestLogPageAndDoctorNameTheTrueCause(t *testing.T) {
 	const secret = "s3cret"
-	play(t, setup{Manual: true, Validators: 8}, func(r *run) {
+	inParallel(t)
+	play(t, setup{House: 8}, func(r *run) {
 		first, second, third, fourth := r.Nodes[0], r.Nodes[1], r.Nodes[2], r.Nodes[3]
-		first.Beacons[0] = strings.Replace(first.Beacons[0], "//", "//user:"+secret+"@", 1) + "?key=" + secret
-		for _, n := range r.Nodes {
-			n.Start()
-		}
+		first.Beacon = strings.Replace(first.Beacon, "//", "//user:"+secret+"@", 1) + "?key=" + secret
+		r.StartAll()
 		r.Until(1)
 		eventually(r, "the page shows no fault", func() bool {
 			_, page := first.Get("/status.json")
 			return strings.Contains(page, `"level":"ok"`)
 		})
-		if got := doctor(r, first); got.Code != 0 {
-			r.Errorf("doctor fails a healthy node:\n%s", got.Stdout)
-		}
+		awaitDoctor(r, first, "passes a healthy node", func(got result) bool { return got.Code == 0 })
 
 		r.Fault(0, chain.Faults{Syncing: true})
 		allName(r, first, `beacon node 127\.0\.0\.1:\d+ is syncing`)
@@ -139,9 +149,7 @@ func TestLogPageAndDoctorNameTheTrueCause(t *testing.T) {
 
 		const noQuorum = "no quorum: only 2 of 4 operators are linked"
 		allName(r, first, noQuorum)
-		if code, why := first.Get("/readyz"); code != http.StatusServiceUnavailable || !strings.Contains(why, noQuorum) {
-			r.Errorf("/readyz: %d %s", code, why)
-		}
+		first.AwaitNotReady(noQuorum)
 		eventually(r, "a miss is logged with its cause", func() bool {
 			return regexp.MustCompile(`msg="duty missed" .*cause=".*operator`).MatchString(first.Log())
 		})
@@ -157,7 +165,8 @@ func TestLogPageAndDoctorNameTheTrueCause(t *testing.T) {
 }
 
 func TestANodeWaitsForWhatIsLateAndRefusesWhatIsWrong(t *testing.T) {
-	play(t, setup{Manual: true, Validators: 8}, func(r *run) {
+	inParallel(t)
+	play(t, setup{House: 8}, func(r *run) {
 		first, second := r.Nodes[0], r.Nodes[1]
 		r.Fault(0, chain.Faults{Down: true})
 		first.Start("--log-format", "json")
@@ -199,8 +208,8 @@ func TestANodeWaitsForWhatIsLateAndRefusesWhatIsWrong(t *testing.T) {
 		if got := dvnode(r, "status", "--data-dir", first.Dir); got.Code != 1 || !strings.Contains(got.Stderr, "is not running") {
 			r.Errorf("status of a stopped node: %+v", got)
 		}
-		if got := doctor(r, first); got.Code != 0 || strings.Count(got.Stdout, "holds the same cluster file") != 3 {
-			r.Errorf("doctor of a stopped node: %+v", got)
-		}
+		awaitDoctor(r, first, "of a stopped node reaches the others", func(got result) bool {
+			return got.Code == 0 && strings.Count(got.Stdout, "holds the same cluster file") == 3
+		})
 	})
 }

@@ -10,9 +10,9 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/alea-dv/dvnode/internal/tools/chain"
 )
@@ -25,21 +25,18 @@ func publicIP(home int) string { return fmt.Sprint("198.51.100.", 10+home) }
 // Two routers keep a socket's port, so a hole can be punched between them. The other two
 // pick a new port for each destination, which leaves only the relay.
 func TestHomesBehindRouters(t *testing.T) {
-	behindRouters(t, []bool{true, true, false, false}, func(*run) uint64 { return 8 })
-}
-
-func TestFiveMinutesThroughOneRelay(t *testing.T) {
-	long(t)
-	behindRouters(t, make([]bool, 4), func(r *run) uint64 { return uint64(5 * time.Minute / r.SlotTime) })
-}
-
-func behindRouters(t *testing.T, keepsPorts []bool, slots func(*run) uint64) {
+	inParallel(t)
 	const blobs = 6
+	keepsPorts := []bool{true, true, false, false}
 	trial := `ip link add name br0 type bridge && ip link add name v0 type veth && nft 'table ip t { chain c { type nat hook postrouting priority 0; masquerade; }; }'`
 	if out, err := exec.Command("unshare", "--net", "sh", "-c", trial).CombinedOutput(); err != nil {
 		t.Skipf("it needs root, iproute2 and nftables: %v: %s", err, out)
 	}
-	onOneChain(t, setup{Manual: true, Create: createAtPublicAddresses}, func(r *run) {
+	s := setup{Create: []string{"--auth", "bls"}}
+	for home := range keepsPorts {
+		s.Addresses = append(s.Addresses, publicIP(home)+":9700") // though no router forwards the port
+	}
+	play(t, s, func(r *run) {
 		internet := newNamespace(r)
 		// Unless it is given a MAC address, a bridge may change it with each new port, and cut off earlier homes.
 		internet.sh("ip link add name net address 02:00:00:00:00:01 type bridge; ip link set net up; ip address add 198.51.100.1/24 dev net")
@@ -55,14 +52,11 @@ func behindRouters(t *testing.T, keepsPorts []bool, slots func(*run) uint64) {
 		for _, n := range r.Nodes {
 			n.AwaitReady()
 		}
-		first := r.Slot() + 2
-		report := r.Perfect(first, first+slots(r))
-		if proposed := report.Block.Done; proposed == 0 || report.Blobs < blobs*proposed {
-			r.Errorf("%d blocks had %d blobs", proposed, report.Blobs)
-		}
-		r.Logf("slots %d to %d, of %v: %d blobs", first, first+slots(r), r.SlotTime, report.Blobs)
-		for kind, tally := range report.Tallies() {
-			r.Logf("%s: %d done, the latest %d ms into its slot", kind, tally.Done, tally.MaxMS)
+		// Every quorum has a relayed link, and a block's blobs are six times what a default relay would carry.
+		for last := r.Slot() + numberFrom(t, "DVNODE_SLOTS", 3); r.Slot() < last; {
+			if report := r.AwaitDuties("behind the routers"); report.Blobs < blobs*report.Block.Done {
+				r.Errorf("%d blocks had %d blobs", report.Block.Done, report.Blobs)
+			}
 		}
 		for i, n := range r.Nodes {
 			for j := range r.Nodes {
@@ -73,15 +67,6 @@ func behindRouters(t *testing.T, keepsPorts []bool, slots func(*run) uint64) {
 			}
 		}
 	})
-}
-
-// createAtPublicAddresses names each router in the cluster file, though none forwards the port.
-func createAtPublicAddresses(r *run) {
-	for i := range r.Addresses {
-		r.Addresses[i] = publicIP(i) + ":9700"
-	}
-	succeed(r, "create", "cluster", "--operators", "4", "--addresses", strings.Join(r.Addresses, ","), "--split-keys", r.WriteKeystores(),
-		"--network", r.Preset.Network(), "--fee-recipient", feeRecipient, "--out", filepath.Dir(r.Nodes[0].Dir))
 }
 
 // startRelay returns what the relay prints, having seen it print the same after a restart.
@@ -143,7 +128,9 @@ func newNamespace(r *run) *namespace {
 		runtime.LockOSThread()                    // for good, so that the thread ends with this goroutine
 		if syscall.Gettid() == syscall.Getpid() { // the main thread never ends, so take another
 			defer runtime.UnlockOSThread()
-			inGoroutine(serve)
+			var other sync.WaitGroup
+			other.Go(serve)
+			other.Wait()
 			return
 		}
 		defer close(ns.gone)

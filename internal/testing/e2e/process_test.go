@@ -37,7 +37,7 @@ type node struct {
 	Dir     string
 	Listen  string
 	Monitor string
-	Beacons []string
+	Beacon  string
 	Flags   []string // for this node alone
 	Program string   // the binary, unless a test puts another in its place
 
@@ -50,7 +50,7 @@ type node struct {
 // Args is the command line that Start uses.
 func (n *node) Args(flags ...string) []string {
 	return slices.Concat([]string{
-		"run", "--data-dir", n.Dir, "--listen", n.Listen, "--monitor", n.Monitor, "--beacon", strings.Join(n.Beacons, ","),
+		"run", "--data-dir", n.Dir, "--listen", n.Listen, "--monitor", n.Monitor, "--beacon", n.Beacon,
 	}, n.run.Flags, n.Flags, flags)
 }
 
@@ -151,4 +151,19 @@ func (n *node) Metric(name string, labels ...string) (sum float64) {
 		}
 	}
 	return sum
+}
+
+// Do runs a command on the node's data directory, and returns what it prints.
+func (n *node) Do(args ...string) string {
+	n.run.Helper()
+	return succeed(n.run, append(args, "--data-dir", n.Dir)...).Stdout
+}
+
+// AwaitNotReady waits for /readyz to fail with a cause.
+func (n *node) AwaitNotReady(cause string) {
+	n.run.Helper()
+	eventually(n.run, fmt.Sprintf("/readyz of %s says %q", n.Dir, cause), func() bool {
+		status, why := n.Get("/readyz")
+		return status == http.StatusServiceUnavailable && strings.Contains(why, cause)
+	})
 }
