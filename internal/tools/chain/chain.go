@@ -50,6 +50,7 @@ type Chain struct {
 	now         func() time.Time
 	firstSlot   phase0.Slot // the first that is played in real time
 	running     sync.WaitGroup
+	recent      recentClaims
 
 	mu         sync.Mutex
 	validators []validator

@@ -91,7 +91,7 @@ func (e *Endpoint) order(r *request) (b *block, reveal phase0.BLSSignature, err 
 		return nil, reveal, refuse("slot 0 belongs to the genesis block")
 	}
 	randao := claimBy(c.proposer(slot), "RANDAO reveal", c.rules.signingRoot(domainRandao, slot, numberRoot(c.rules.epochOf(slot))), reveal)
-	if c.verify(randao); !randao.valid {
+	if !c.holds(randao) {
 		return nil, reveal, invalid(randao)
 	}
 	parent := c.blockAt(slot - 1)

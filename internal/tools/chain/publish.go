@@ -55,7 +55,7 @@ func checkBlobs(commitments []deneb.KZGCommitment, blobs []deneb.Blob, proofs []
 // admit shows a validly signed block to the slasher before it looks at any other flaw.
 func (c *Chain) admit(r *request, p proposal, root phase0.Root, signature phase0.BLSSignature, flaw error) error {
 	signed := claimBy(p.proposer, "block", c.rules.signingRoot(domainProposer, p.slot, root), signature)
-	if c.verify(signed); !signed.valid {
+	if !c.holds(signed) {
 		return invalid(signed)
 	}
 	early := p.slot > c.slotAt(r.received.Add(clockDisparity))
@@ -111,7 +111,7 @@ func (e *Endpoint) publishEnvelope(r *request) (*reply, error) {
 		return nil, refuse("no known block's bid commits to this envelope")
 	}
 	signed := claimBy(b.ProposerIndex, "envelope", c.rules.signingRoot(domainEnvelope, b.Slot, root), envelope.Signature)
-	if c.verify(signed); !signed.valid {
+	if !c.holds(signed) {
 		return nil, invalid(signed)
 	}
 	// Only the node that built the payload can add the blobs itself.

@@ -2,6 +2,8 @@ package chain
 
 import (
 	"crypto/rand"
+	"slices"
+	"sync"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 	blst "github.com/supranational/blst/bindings/go"
@@ -40,6 +42,28 @@ func (c *Chain) verify(claims ...*claim) {
 	for i, cl := range decoded {
 		cl.valid = allValid || holdTogether(decoded[i:i+1])
 	}
+}
+
+// recentClaims are the last few valid ones that came by themselves.
+type recentClaims struct {
+	mu     sync.Mutex
+	claims []*claim
+}
+
+// holds verifies a claim that every operator will bring, such as a block's, only for the first of them.
+func (c *Chain) holds(cl *claim) bool {
+	const kept = 8
+	c.recent.mu.Lock()
+	defer c.recent.mu.Unlock()
+	if slices.ContainsFunc(c.recent.claims, func(known *claim) bool {
+		return known.root == cl.root && known.signature == cl.signature && slices.Equal(known.signers, cl.signers)
+	}) {
+		return true
+	}
+	if c.verify(cl); cl.valid {
+		c.recent.claims = append(c.recent.claims[max(0, len(c.recent.claims)-kept):], cl)
+	}
+	return cl.valid
 }
 
 func (c *Chain) decode(cl *claim) bool {

@@ -33,8 +33,8 @@ func heapOfNodes() (bytes int64) {
 
 func isOfTheTest(pc uintptr) bool {
 	name := runtime.FuncForPC(pc - 1).Name()
-	return slices.ContainsFunc([]string{"tools/chain.", "clustertest.recorder", "clustertest.(*text)", "heapOfNodes"},
-		func(part string) bool { return strings.Contains(name, part) })
+	parts := []string{"tools/chain.", "clustertest.recorder", "clustertest.(*text)", "heapOfNodes"}
+	return slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(name, part) })
 }
 
 // The middle half of the slots has no quorum. It measures the whole process, so no other test runs beside it.

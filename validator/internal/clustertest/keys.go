@@ -58,8 +58,9 @@ func (c *Cluster) Deal() []*Operator {
 	for i, o := range operators {
 		file.Signatures[i] = file.Sign(o.identity)
 	}
+	shared := &combinations{threshold: file.Threshold()}
 	for i, o := range operators {
-		o.Shares = keys[i].Shares
+		o.Shares, o.combinations = keys[i].Shares, shared
 		options := datadir.Options{Encrypt: quickKeystore}
 		c.Check(datadir.Create(c.ctx, o.Config.DataDir, o.identity, keys[i], slashing.History{}, options))
 	}

@@ -39,6 +39,8 @@ type Operator struct {
 	identity *p2p.Identity
 	running  *process
 	log      text
+	// combinations is nil unless the keys were dealt.
+	combinations *combinations
 
 	mu      sync.Mutex
 	reports []duties.Report

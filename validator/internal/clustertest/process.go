@@ -79,7 +79,7 @@ func (o *Operator) start(p *process) error {
 		return errors.New(o.String() + " runs already")
 	}
 	o.note("started")
-	n, err := node.StartWith(p.ctx, o.Config, o.WrapSigner)
+	n, err := node.StartWith(p.ctx, o.Config, o.wrapSigner)
 	if err != nil {
 		p.cutOff()
 		return err
