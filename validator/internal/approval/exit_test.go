@@ -3,6 +3,7 @@ package approval
 import (
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -103,8 +104,8 @@ func TestExitWaitsUntilTheChainTakesIt(t *testing.T) {
 
 func TestExitOfAll(t *testing.T) {
 	validators := batchSize + 9
-	if os.Getenv("DVNODE_LONG") != "" {
-		validators = 10_000
+	if size, err := strconv.Atoi(os.Getenv("DVNODE_SIZING")); err == nil {
+		validators = max(validators, size)
 	}
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, validators)
