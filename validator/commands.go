@@ -82,9 +82,29 @@ func ClearSighting(ctx context.Context, config ApprovalConfig) error {
 	return ops.ClearSighting(ctx, config)
 }
 
-// Exit gives this operator's approval for the exit of the validators with these public keys, or of all.
+// Exit gives this operator's approval for the exit of the validators with these public keys or indices, or of all.
 func Exit(ctx context.Context, config ApprovalConfig, publicKeys []string, all bool) error {
 	return ops.Exit(ctx, config, publicKeys, all)
+}
+
+// PresignExit is Exit for an exit that the nodes sign and keep, and never send.
+func PresignExit(ctx context.Context, config ApprovalConfig, validators []string, all bool) error {
+	return ops.PresignExit(ctx, config, validators, all)
+}
+
+// ExportExits writes the pre-signed exits of some validators, or with none named all that are signed, to a folder.
+func ExportExits(ctx context.Context, dataDir, out string, validators []string, console Console) error {
+	return ops.ExportExits(ctx, dataDir, out, validators, console)
+}
+
+// ApproveDeposit gives this operator's approval for new deposit data, in place of any earlier one.
+func ApproveDeposit(ctx context.Context, config ApprovalConfig, validators []string, all bool, terms Deposit) error {
+	return ops.ApproveDeposit(ctx, config, validators, all, terms)
+}
+
+// ExportDeposit writes the deposit data that was approved last to a new file.
+func ExportDeposit(dataDir, out string, console Console) error {
+	return ops.ExportDeposit(dataDir, out, console)
 }
 
 // ImportSlashing raises a stopped node's slashing protection to what an

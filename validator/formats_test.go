@@ -80,8 +80,8 @@ func TestVersion1OfARunningNodesFilesOpens(t *testing.T) {
 		book, err := approval.Open(node.Member)
 		succeed(t, err)
 		if overrides := book.InForce().Overrides; len(overrides) != 1 || overrides[0].FeeRecipient[0] != 0x22 ||
-			book.OwnChange() == nil || book.ExitApprovers(0).Len() != 2 {
-			t.Errorf("got %q, %q and %q", book.DescribeSettings(), book.DescribeChanges(), book.DescribeExits([]int{0}))
+			book.OwnChange() == nil || book.Approvers(approval.Exit, 0).Len() != 2 {
+			t.Errorf("got %q, %q and %q", book.DescribeSettings(), book.DescribeChanges(), book.Describe(approval.Exit, []int{0}))
 		}
 
 		watch, err := doppelganger.New(doppelganger.Config{DataDir: dir, Operators: 4, Enabled: true})

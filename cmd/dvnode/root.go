@@ -20,6 +20,7 @@ func newRootCommand() *cobra.Command {
 		newDKGCommand(),
 		newReshareCommand(),
 		newExitCommand(),
+		newDepositCommand(),
 		newSettingsCommand(),
 		newDoppelgangerCommand(),
 		newLockCommand(),

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/alea-dv/dvnode/signer"
 	"github.com/alea-dv/dvnode/validator"
 )
 
@@ -54,9 +55,14 @@ func nodeFlags(cmd *cobra.Command, config *validator.Config) {
 	dataDirFlag(cmd, &config.DataDir)
 	sharesPasswordFlag(cmd, &config.SharesPasswordFile)
 	linkFlags(cmd, &config.Links)
-	flags, remote := cmd.Flags(), &config.RemoteSigner
+	flags := cmd.Flags()
 	// A string slice would quote a URL that it cannot split, credentials and all.
 	flags.StringArrayVar(&config.Beacons, "beacon", nil, "`URL` of a beacon node's HTTP API; list several, the preferred one first")
+	remoteSignerFlags(cmd, &config.RemoteSigner)
+}
+
+func remoteSignerFlags(cmd *cobra.Command, remote *signer.RemoteConfig) {
+	flags := cmd.Flags()
 	flags.StringVar(&remote.URL, "remote-signer", "", "`URL` of a remote signer that holds this operator's shares")
 	flags.StringVar(&remote.CAFile, "remote-signer-ca", "", "PEM `file` with the authority that the remote signer's certificate is from")
 	flags.StringVar(&remote.CertFile, "remote-signer-cert", "", "PEM `file` with the client certificate for the remote signer")

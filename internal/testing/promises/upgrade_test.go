@@ -33,8 +33,11 @@ func TestUpgradeOneOperatorAtATime(t *testing.T) {
 		o.start(working)
 		c.awaitReady()
 		t.Logf("slot %d: %d old and %d new", c.slot(), len(c.operators)-i-1, i+1)
-		if i == 1 {
+		switch i {
+		case 1:
 			approveAtTwoAndTwo(c)
+		case 2:
+			presignBesideAnOldNode(c)
 		}
 	}
 	// What was approved before an upgrade holds after it.
@@ -63,6 +66,17 @@ func approveAtTwoAndTwo(c *cluster) {
 		c.awaitBlock(round.recipient)
 		c.t.Logf("slot %d: operators %v have exited a validator and changed the fee recipient", c.slot(), round.approvers)
 	}
+}
+
+// presignBesideAnOldNode has an exit signed that requireNothingMissed must not find on the chain.
+func presignBesideAnOldNode(c *cluster) {
+	for _, o := range c.operators[:3] {
+		o.do("exit", "--presign", "--yes", "--validator", c.validators[2].PublicKey.String())
+	}
+	o, out := c.operators[0], c.t.TempDir()
+	c.await("the pre-signed exit can be exported", func() bool {
+		return command(c.t, o.process.Path, "exit", "export", "--data-dir", o.dir, "--out", out).Run() == nil
+	})
 }
 
 func (c *cluster) requireNothingMissed(first, last phase0.Slot) {

@@ -19,12 +19,16 @@ func date(timestamp userfile.Uint) string {
 	return time.Unix(int64(timestamp), 0).UTC().Format("2006-01-02 15:04:05 UTC")
 }
 
-// describeApprovers says who has approved, and how many more must.
-func (l *Ledger) describeApprovers(operators quorum.Set) string {
-	var names []string
+func (l *Ledger) names(operators quorum.Set) (names []string) {
 	for i := range operators.Members() {
 		names = append(names, status.Operator{Number: i, Name: l.member.Cluster.Operators[i].Name}.String())
 	}
+	return names
+}
+
+// describeApprovers says who has approved, and how many more must.
+func (l *Ledger) describeApprovers(operators quorum.Set) string {
+	names := l.names(operators)
 	switch lacking := l.threshold() - len(names); {
 	case len(names) == 0:
 		return fmt.Sprintf("approved by nobody yet, and it takes %d", lacking)
@@ -51,7 +55,9 @@ func (l *Ledger) describeValidators(validators []int) string {
 }
 
 // describeEach gives one line to the validators that have the same key, unless that is zero.
-func describeEach[K comparable](l *Ledger, validators []int, keyOf func(int) K, line func(whom string, key K) string) (lines []string) {
+func describeEach[K comparable](
+	l *Ledger, validators []int, keyOf func(int) K, line func(whom string, key K) string,
+) (lines []string) {
 	var keys []K
 	var none K
 	groups := map[K][]int{}
@@ -75,19 +81,37 @@ func shorten(lines []string) []string {
 	return append(lines[:maxListed], fmt.Sprintf("and %d more", len(lines)-maxListed))
 }
 
-// AllValidators returns every position.
-func (l *Ledger) AllValidators() []int {
-	all := make([]int, len(l.member.Cluster.Validators))
-	for i := range all {
-		all[i] = i
-	}
-	return all
+// Describe says who has approved the Exit or Presign of some validators.
+func (l *Ledger) Describe(purpose Purpose, validators []int) []string {
+	return describeEach(l, validators,
+		func(validator int) string { return l.describeApprovers(l.Approvers(purpose, validator)) },
+		func(whom, approvers string) string { return fmt.Sprintf("%s of %s: %s", purpose, whom, approvers) })
 }
 
-// DescribeExits says who has approved the exits of some validators.
-func (l *Ledger) DescribeExits(validators []int) []string {
-	approvers := func(validator int) string { return l.describeApprovers(l.ExitApprovers(validator)) }
-	return describeEach(l, validators, approvers, func(whom, approvers string) string { return "exit of " + whom + ": " + approvers })
+// DescribeDeposit sets a deposit out, and says who has approved it.
+func (l *Ledger) DescribeDeposit(r DepositRequest) string {
+	return fmt.Sprintf("deposit for %s of %s: %s",
+		l.describeValidators(r.Validators), r.Terms, l.describeApprovers(l.DepositApprovers(r)))
+}
+
+// DescribeLegacy says why approvals by identity alone still count. It returns "" if they do not.
+func (l *Ledger) DescribeLegacy() string {
+	if l.strict {
+		return ""
+	}
+	return "approvals that are signed with an identity file alone still count, until a node of this release has been " +
+		"heard from " + status.List(shorten(l.names(l.undeclared())))
+}
+
+// DescribeWithdrawal says how far the changes that were withdrawn are from lapsing. It returns "" if there are none.
+func (l *Ledger) DescribeWithdrawal() string {
+	withdrawers := l.ChangeApprovers(l.Unchanged())
+	if withdrawers == 0 {
+		return ""
+	}
+	return fmt.Sprintf("withdrawn by %s; a faulty operator can still use the approvals that were withdrawn, "+
+		"until %d more run 'dvnode settings withdraw' or another change takes effect",
+		status.List(l.names(withdrawers)), max(1, l.threshold()-withdrawers.Len()))
 }
 
 func (c choice) String() string {
@@ -106,18 +130,20 @@ func (c choice) String() string {
 
 // DescribeSettings sets out the settings in force.
 func (l *Ledger) DescribeSettings() []string {
-	e := l.eras[len(l.eras)-1]
+	e := l.current()
 	lines := []string{fmt.Sprintf("the cluster: %s, dated %s", e.choiceOf(-1), date(e.Change.Timestamp))}
-	return append(lines, describeEach(l, l.AllValidators(), func(validator int) choice { return e.overrides[validator] },
+	return append(lines, describeEach(l, l.AllValidators(),
+		func(validator int) choice { return e.overrides[validator] },
 		func(whom string, own choice) string { return fmt.Sprintf("%s: %s", whom, own) })...)
 }
 
 // DescribeChange says in what a change differs from the settings in force, and who has approved it.
 func (l *Ledger) DescribeChange(c *Change) string {
 	var parts []string
-	before, after := l.eras[len(l.eras)-1], overridesOf(c.Settings)
+	before, after := l.current(), overridesOf(c.Settings)
 	if c.FeeRecipient != before.Change.FeeRecipient {
-		parts = append(parts, fmt.Sprintf("the cluster's fee recipient from %s to %s", before.Change.FeeRecipient, c.FeeRecipient))
+		parts = append(parts,
+			fmt.Sprintf("the cluster's fee recipient from %s to %s", before.Change.FeeRecipient, c.FeeRecipient))
 	}
 	if c.GasLimit != before.Change.GasLimit {
 		parts = append(parts, fmt.Sprintf("the cluster's gas limit from %d to %d", before.Change.GasLimit, c.GasLimit))

@@ -10,8 +10,10 @@ import (
 	"time"
 
 	apiv1 "github.com/attestantio/go-eth2-client/api/v1"
+	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/signer"
+	"github.com/alea-dv/dvnode/signer/tbls"
 )
 
 const aWhile = 20 * time.Second
@@ -63,7 +65,7 @@ func TestOperatorSignsOnlyWhatItOrAThresholdApproved(t *testing.T) {
 
 		// The third approval comes from an operator whose node never runs.
 		w.approveExits(2, 0)
-		nodes[0].Receive(2, pack(must(Open(w.members[2])).records())[0])
+		nodes[0].hear(must(Open(w.members[2])).Ledger)
 		if time.Sleep(aWhile); w.exits() != 1 {
 			t.Errorf("%d validators exited", w.exits())
 		}
@@ -119,25 +121,35 @@ func TestExitOfAll(t *testing.T) {
 				t.Fatalf("%d of %d validators exited", w.exits(), validators)
 			}
 		}
+		recordSize := (&signatureStore{purpose: Exit}).recordSize()
 		if sent, least := locked(w, func() int { return w.published }), 3*validators*recordSize*4/3; sent > 4*least {
 			t.Errorf("%d bytes of gossip for %d bytes of shares", sent, least)
 		}
 	})
 }
 
+// partialExit is the message with an operator's partial signature of one validator's exit, given as that of another.
+func (w *world) partialExit(purpose Purpose, operator, signed, claimed int, epoch phase0.Epoch) []byte {
+	message := must(w.DatedExitMessage(exitSubject(epoch, phase0.ValidatorIndex(signed)).exit()))
+	root := message.SigningRoot()
+	partial := w.secrets[signed][operator].SignShare(tbls.Hash(root[:]))
+	r := record{claimed, operator, exitSubject(epoch, phase0.ValidatorIndex(claimed)), &partial}
+	return encode(kindOf(purpose), signatureMessage{Records: (&signatureStore{purpose: purpose}).encode(nil, r)})
+}
+
 func TestWrongShareIsNotKeptAndCostsItsSenderAMinute(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, 2)
 		w.approveExits(1, 0)
+		epoch := epochNow()
 		node := w.start(0)
-		node.Receive(1, pack(must(Open(w.members[1])).records())[0])
-		// give sends operator 1's share of one exit as that of another.
-		give := func(signed, claimed int) map[int]map[int]*signer.Share {
+		node.hear(must(Open(w.members[1])).Ledger)
+		// give sends operator 1's partial signature of one exit as that of another.
+		give := func(signed, claimed int) map[int]partialSet {
 			time.Sleep(time.Second)
-			share := (&testNode{world: w, self: 1}).Sign(t.Context(), []signer.Request{{Validator: signed, Message: must(w.ExitMessage(signed))}})[0].Share
-			node.Receive(2, encode(kindShares, shareMessage{Shares: exitShare{claimed, 1, &share}.appendTo(nil)}))
+			node.Receive(2, w.partialExit(Exit, 1, signed, claimed, epoch))
 			time.Sleep(time.Second)
-			return must(openShares(w.members[0])).shares
+			return must(openSignatures(w.members[0], Exit, folder(w.members[0]))).partial
 		}
 		if len(give(1, 1)) > 0 {
 			t.Error("kept a share of an exit that nobody approved")
@@ -156,22 +168,155 @@ func TestWrongShareIsNotKeptAndCostsItsSenderAMinute(t *testing.T) {
 
 func TestSharesSurviveTornAndDamagedRecords(t *testing.T) {
 	m := newMembers(t, 4, 4)[0]
-	store := must(openShares(m))
+	store := must(openSignatures(m, Exit, folder(m)))
 	for validator := range 3 {
-		store.add(exitShare{validator, 2, &signer.Share{byte(validator)}})
+		store.add(record{validator, 2, subject{}, &signer.Share{byte(validator)}})
 		ok(t, store.save())
 	}
 	content := must(os.ReadFile(store.path))
-	content[len(sharesHeader)+50] ^= 1
+	content[len(store.header())+50] ^= 1
 	ok(t, os.WriteFile(store.path, content[:len(content)-7], 0o600))
-	store = must(openShares(m))
-	store.add(exitShare{3, 2, &signer.Share{3}})
+	store = must(openSignatures(m, Exit, folder(m)))
+	store.add(record{3, 2, subject{}, &signer.Share{3}})
 	ok(t, store.save())
 	var kept []byte
-	for _, shares := range must(openShares(m)).shares {
-		kept = append(kept, shares[2][0])
+	for _, set := range must(openSignatures(m, Exit, folder(m))).partial {
+		kept = append(kept, set.byOperator[2][0])
 	}
 	if slices.Sort(kept); !slices.Equal(kept, []byte{1, 3}) {
 		t.Errorf("kept the shares of validators %v", kept)
 	}
+}
+
+func TestReplacedSignaturesDoNotPileUp(t *testing.T) {
+	m := newMembers(t, 4, 100)[0]
+	store := must(openSignatures(m, Presign, folder(m)))
+	store.add(wholeSignature{exitSubject(1, 0), tbls.Signature{7}}.record(0))
+	for epoch := range phase0.Epoch(50) {
+		for validator := range 100 {
+			store.add(record{validator, 2, exitSubject(2+epoch, 0), new(signer.Share)})
+		}
+		ok(t, store.save())
+	}
+	again := must(openSignatures(m, Presign, folder(m)))
+	if again.saved > 1500 || again.whole[0].signature[0] != 7 || len(again.partials(99, exitSubject(51, 0))) != 1 {
+		t.Errorf("%d records, with %d whole signatures and %d partial", again.saved, len(again.whole), len(again.partial))
+	}
+}
+
+const epochLength = 32 * 12 * time.Second
+
+func TestExitHasTheEpochOfItsLatestApproval(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 1)
+		var latest phase0.Epoch
+		for operator := range 3 { // None knows of another's approval.
+			w.approveExits(operator)
+			latest = epochNow()
+			time.Sleep(10 * epochLength)
+		}
+		w.startAll(0, 1, 2)
+		if time.Sleep(aWhile); w.exits() != 1 || w.epochs[0] != latest {
+			t.Errorf("the exits have the epochs %v, not %d", w.epochs, latest)
+		}
+	})
+}
+
+func TestApproverNamesTheEpochThatOthersHaveNamedRecently(t *testing.T) {
+	l := ledgersOf(newMembers(t, 4, 1))
+	const day = 24 * 60 * 60
+	for operator, c := range []struct{ now, want int }{{1, 1}, {day, 1}, {30 * day, 30 * day}, {2 * day, 1}} {
+		ok(t, l[operator].Approve(Exit, []int{0}, keyOf(l[operator]), at(c.now)))
+		if meet(t, at(c.now), l...); int(l[operator].own(Exit).Date) != created+c.want {
+			t.Errorf("operator %d names second %d", operator, l[operator].own(Exit).Date-created)
+		}
+	}
+}
+
+func TestExitThatWaitsThroughAForkIsSignedAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 1)
+		w.state = apiv1.ValidatorStatePendingQueued
+		for operator := range 3 {
+			w.approveExits(operator)
+			w.start(operator)
+		}
+		time.Sleep(epochLength)
+		fork := epochNow()
+		w.change(func() { w.lastFork, w.state = fork, apiv1.ValidatorStateActiveOngoing })
+		if time.Sleep(aWhile); w.exits() != 1 || w.epochs[0] != fork {
+			t.Errorf("the exits have the epochs %v, not %d", w.epochs, fork)
+		}
+	})
+}
+
+func TestNodesFollowALaterEpochThatOnlyOneOfThemWasShown(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 1)
+		for operator := range 4 {
+			w.approveExits(operator)
+		}
+		time.Sleep(10 * epochLength)
+		first := w.start(0)
+		first.hear(must(Open(w.members[3])).Ledger)
+		time.Sleep(time.Second)
+		shown := epochNow()
+		first.Receive(3, w.partialExit(Exit, 3, 0, 0, shown))
+		time.Sleep(time.Second)
+		w.startAll(1, 2)
+		if time.Sleep(time.Minute); w.exits() != 1 || w.epochs[0] != shown {
+			t.Errorf("the exits have the epochs %v, not %d", w.epochs, shown)
+		}
+	})
+}
+
+func TestPresignedExitIsKeptAndNeverSent(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 2)
+		w.state = apiv1.ValidatorStateUnknown
+		held := func(operator int) map[int]*phase0.SignedVoluntaryExit {
+			return must(must(Open(w.members[operator])).PresignedExits())
+		}
+		for operator := range 3 {
+			w.approve(Presign, operator, 1)
+		}
+		w.approveExits(0, 1) // One approval of the exit itself changes nothing.
+		nodes := w.startAll(0, 1, 2)
+		time.Sleep(aWhile)
+		nodes[1].tells(t, "it is signed once the validator has an index")
+		w.change(func() { w.state = apiv1.ValidatorStatePendingInitialized })
+		if time.Sleep(aWhile); len(held(0)) != 1 {
+			t.Fatalf("a validator that has an index has the pre-signed exits %v", held(0))
+		}
+		if legacy := must(Open(w.members[2])).records().LegacyExits; len(legacy) != 1 || legacy[0].Operator != 0 {
+			t.Errorf("the first release would see the exit approvals %v", legacy)
+		}
+
+		// A node that comes late gets the whole signature from any one other.
+		w.change(func() { w.state = apiv1.ValidatorStateActiveOngoing })
+		nodes[0].stop()
+		nodes[1].stop()
+		w.start(3)
+		time.Sleep(time.Minute)
+		before := held(3)[1]
+		if before == nil || *before.Message != *held(0)[1].Message {
+			t.Fatalf("operator 3 holds %v", before)
+		}
+
+		w.start(0)
+		time.Sleep(epochLength)
+		fork := epochNow()
+		w.change(func() { w.lastFork = fork })
+		time.Sleep(aWhile)
+		reshared := *w.members[3]
+		reshared.Cluster = new(*reshared.Cluster)
+		reshared.Cluster.Hash[0]++
+		after := must(must(Open(&reshared)).PresignedExits())[1]
+		if after.Message.Epoch != fork || locked(w, func() int { return w.submitted }) > 0 {
+			t.Errorf("after a fork at epoch %d it holds %v, and %d were submitted", fork, after, w.submitted)
+		}
+		if ok(t, w.SubmitDatedExit(t.Context(), before)); w.exits() != 1 {
+			t.Error("the pre-signed exit was not taken")
+		}
+	})
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"sync"
 	"testing"
 	"time"
@@ -40,17 +41,39 @@ func testClock() *signer.Chain {
 	return &signer.Chain{Genesis: time.Unix(created, 0), SlotDuration: 12 * time.Second, SlotsPerEpoch: 32}
 }
 
-// newMembers returns operators whose validators have no keys.
+// firstShare is an operator's key share of the first validator.
+func firstShare(operator int) tbls.SecretKey {
+	secret := make([]byte, 32)
+	secret[31] = byte(operator + 2) // the value at operator+1 of the polynomial x+1
+	return must(tbls.ParseSecretKey(secret))
+}
+
+func endorserOf(m *datadir.Member) signer.Endorser {
+	endorser := m.EndorserOf(m.Self)
+	endorser.Secret = firstShare(m.Self)
+	return endorser
+}
+
+func keyOf(l *Ledger) Key { return KeyOf(context.Background(), endorserOf(l.member)) }
+
+// newMembers returns operators of whose validators only the first has keys.
 func newMembers(t testing.TB, operators, validators int) []*datadir.Member {
 	c := &cluster.Cluster{Hash: cluster.Hash{1}, Validators: make([]cluster.Validator, validators)}
 	c.Network = must(cluster.ParseNetwork("hoodi"))
-	c.Settings = cluster.Settings{FeeRecipient: cluster.Address{1}, GasLimit: cluster.DefaultGasLimit, Timestamp: created}
+	c.Settings = cluster.Settings{
+		FeeRecipient: cluster.Address{1}, GasLimit: cluster.DefaultGasLimit, Timestamp: created,
+	}
+	c.Validators[0].PublicKey = firstShare(-1).PublicKey()
 	var members []*datadir.Member
 	for i := range operators {
 		identity := must(p2p.NewIdentity(fmt.Appendf(nil, "%032d", i)))
-		address := must(p2p.ParseAddress(fmt.Sprint("127.0.0.1:", i+1)))
-		c.Operators = append(c.Operators, cluster.Operator{Name: fmt.Sprint("operator-", i), Identity: identity.Public(), Addresses: []p2p.Address{address}})
+		c.Operators = append(c.Operators, cluster.Operator{
+			Name: fmt.Sprint("operator-", i), Identity: identity.Public(),
+			Addresses: []p2p.Address{must(p2p.ParseAddress(fmt.Sprint("127.0.0.1:", i+1)))},
+		})
+		c.Validators[0].Shares = append(c.Validators[0].Shares, firstShare(i).PublicKey())
 		members = append(members, &datadir.Member{Path: t.TempDir(), Identity: identity, Cluster: c, Self: i})
+		ok(t, os.MkdirAll(members[i].KeysPath(), 0o700))
 	}
 	return members
 }
@@ -66,8 +89,10 @@ type world struct {
 	state     apiv1.ValidatorState
 	tooYoung  bool
 	exited    map[int]bool
+	epochs    map[int]phase0.Epoch // of the exits
+	lastFork  phase0.Epoch
 	submitted int
-	signed    map[int]int // shares, by operator
+	signed    map[int]int // partial signatures, by operator
 	published int         // bytes
 }
 
@@ -75,8 +100,10 @@ func newWorld(t *testing.T, validators int) *world {
 	w := &world{
 		t: t, members: newMembers(t, 4, validators), state: apiv1.ValidatorStateActiveOngoing,
 		nodes: map[int]*testNode{}, exited: map[int]bool{}, signed: map[int]int{},
+		epochs: map[int]phase0.Epoch{}, lastFork: 1,
 	}
-	for i := range validators {
+	w.secrets = [][]tbls.SecretKey{{firstShare(0), firstShare(1), firstShare(2), firstShare(3)}}
+	for i := 1; i < validators; i++ {
 		key := tbls.GenerateKey()
 		w.secrets = append(w.secrets, must(tbls.Split(key, 4, 3)))
 		public := &w.members[0].Cluster.Validators[i]
@@ -98,20 +125,42 @@ func (w *world) change(do func()) { locked(w, func() bool { do(); return true })
 
 func (w *world) exits() int { return locked(w, func() int { return len(w.exited) }) }
 
-// approveExits does what the command does.
-func (w *world) approveExits(operator int, validators ...int) {
+// approve does what the command does.
+func (w *world) approve(purpose Purpose, operator int, validators ...int) {
 	ok(w.t, must(Open(w.members[operator])).Update(func(l *Ledger) error {
 		if validators == nil {
 			validators = l.AllValidators()
 		}
-		l.ApproveExits(validators)
-		return nil
+		return l.Approve(purpose, validators, keyOf(l), time.Now())
 	}))
 }
 
+func (w *world) approveExits(operator int, validators ...int) {
+	w.approve(Exit, operator, validators...)
+}
+
+func (w *world) startAll(operators ...int) (nodes []*testNode) {
+	for _, operator := range operators {
+		nodes = append(nodes, w.start(operator))
+	}
+	return nodes
+}
+
+// hear gives a node all that a ledger holds, as if from its operator.
+func (n *testNode) hear(l *Ledger) {
+	for _, payload := range pack(l.records()) {
+		n.Receive(l.member.Self, payload)
+	}
+}
+
+func epochNow() phase0.Epoch { return epochAt(testClock(), time.Now()) }
+
 func (w *world) start(operator int) *testNode {
 	n := &testNode{world: w, self: operator}
-	n.Service = must(NewService(Config{Member: w.members[operator], Signer: n, Clock: testClock, Logger: slog.New(slog.DiscardHandler)}))
+	n.Service = must(NewService(Config{
+		Member: w.members[operator], Signer: n, Endorser: endorserOf(w.members[operator]),
+		Clock: testClock, Logger: slog.New(slog.DiscardHandler),
+	}))
 	ctx, cancel := context.WithCancel(w.t.Context())
 	var running sync.WaitGroup
 	n.stop = func() {
@@ -134,15 +183,29 @@ func (w *world) Validator(validator int) (phase0.ValidatorIndex, apiv1.Validator
 	return phase0.ValidatorIndex(validator), w.state
 }
 
-func (w *world) ExitMessage(validator int) (*signer.Message, error) {
-	return &signer.Message{ObjectRoot: phase0.Root{byte(validator), byte(validator >> 8)}}, nil
+func (w *world) ExitEpochs() (oldest, newest phase0.Epoch, err error) {
+	return locked(w, func() phase0.Epoch { return w.lastFork }), epochNow(), nil
 }
 
-func (w *world) SubmitExit(_ context.Context, validator int, signature phase0.BLSSignature) error {
+func (w *world) DatedExitMessage(exit *phase0.VoluntaryExit) (*signer.Message, error) {
+	return &signer.Message{ObjectRoot: must(exit.HashTreeRoot())}, nil
+}
+
+func (w *world) ExitMessage(validator int) (*signer.Message, error) {
+	return w.DatedExitMessage(&phase0.VoluntaryExit{ValidatorIndex: phase0.ValidatorIndex(validator)})
+}
+
+func (w *world) SubmitExit(ctx context.Context, validator int, signature phase0.BLSSignature) error {
+	exit := &phase0.VoluntaryExit{ValidatorIndex: phase0.ValidatorIndex(validator)}
+	return w.SubmitDatedExit(ctx, &phase0.SignedVoluntaryExit{Message: exit, Signature: signature})
+}
+
+func (w *world) SubmitDatedExit(_ context.Context, exit *phase0.SignedVoluntaryExit) error {
+	validator, signature := int(exit.Message.ValidatorIndex), exit.Signature
 	if _, state := w.Validator(validator); state == apiv1.ValidatorStateActiveExiting {
 		return nil
 	}
-	root := must(w.ExitMessage(validator)).SigningRoot()
+	root := must(w.DatedExitMessage(exit.Message)).SigningRoot()
 	if !w.members[0].Cluster.Validators[validator].PublicKey.Verify(root[:], tbls.Signature(signature)) {
 		w.t.Errorf("the exit of validator %d has a wrong signature", validator)
 	}
@@ -151,7 +214,7 @@ func (w *world) SubmitExit(_ context.Context, validator int, signature phase0.BL
 	if w.submitted++; w.tooYoung {
 		return errors.New("too young")
 	}
-	w.exited[validator] = true
+	w.exited[validator], w.epochs[validator] = true, exit.Message.Epoch
 	return nil
 }
 
@@ -192,7 +255,8 @@ func (n *testNode) Linked() (peers []Peer) {
 func (n *testNode) Sign(_ context.Context, requests []signer.Request) (results []signer.Result) {
 	for _, r := range requests {
 		root := r.Message.SigningRoot()
-		results = append(results, signer.Result{Share: n.world.secrets[r.Validator][n.self].SignShare(tbls.Hash(root[:]))})
+		secret := n.world.secrets[r.Validator][n.self]
+		results = append(results, signer.Result{Share: secret.SignShare(tbls.Hash(root[:]))})
 	}
 	n.world.change(func() { n.world.signed[n.self] += len(requests) })
 	return results
@@ -202,7 +266,9 @@ func (n *testNode) Combine(partials []signer.Partial) (results []signer.Combined
 	var batch []tbls.Partial
 	for _, p := range partials {
 		public := n.world.members[0].Cluster.Validators[p.Validator]
-		batch = append(batch, tbls.Partial{Digest: tbls.Hash(p.Root[:]), Key: public.PublicKey, KeyShares: public.Shares, Shares: p.Shares})
+		batch = append(batch, tbls.Partial{
+			Digest: tbls.Hash(p.Root[:]), Key: public.PublicKey, KeyShares: public.Shares, Shares: p.Shares,
+		})
 	}
 	for _, c := range tbls.NewCombiner(3).Combine(batch) {
 		results = append(results, signer.Combined{Signature: phase0.BLSSignature(c.Signature), OK: c.OK, Bad: c.Bad})

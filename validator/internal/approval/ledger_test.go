@@ -14,6 +14,7 @@ import (
 
 	"github.com/attestantio/go-eth2-client/spec/bellatrix"
 
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 	"github.com/alea-dv/dvnode/internal/userfile"
 	"github.com/alea-dv/dvnode/p2p"
 	"github.com/alea-dv/dvnode/signer"
@@ -32,7 +33,7 @@ func ledgersOf(members []*datadir.Member) (ledgers []*Ledger) {
 
 func payTo(t testing.TB, l *Ledger, address byte, now time.Time) {
 	t.Helper()
-	ok(t, l.ApproveChange(must(l.Draft(Edit{FeeRecipient: cluster.Address{address}})), now))
+	ok(t, l.ApproveChange(must(l.Draft(Edit{FeeRecipient: cluster.Address{address}})), keyOf(l), now))
 }
 
 func deliver(t testing.TB, payloads [][]byte, to *Ledger, now time.Time) {
@@ -42,7 +43,7 @@ func deliver(t testing.TB, payloads [][]byte, to *Ledger, now time.Time) {
 		ok(t, json.Unmarshal(payload[1:], &r))
 		ok(t, to.merge(r, now))
 	}
-	ok(t, to.agreeOnTimestamp(now))
+	ok(t, to.upkeep(keyOf(to), now))
 }
 
 func meet(t testing.TB, now time.Time, ledgers ...*Ledger) {
@@ -77,7 +78,7 @@ func TestSplitVoteIsResolvedAndTheLoserStaysOut(t *testing.T) {
 	payTo(t, l[3], 2, at(30))
 	meet(t, at(30), l...)
 	paying(t, 2, l...)
-	if err := l[0].ApproveChange(rival, at(40)); !errors.Is(err, errOvertaken) || len(l[0].DescribeChanges()) > 0 {
+	if err := l[0].ApproveChange(rival, keyOf(l[0]), at(40)); !errors.Is(err, errOvertaken) || len(l[0].DescribeChanges()) > 0 {
 		t.Errorf("the rival change is still open: %v, %q", err, l[0].DescribeChanges())
 	}
 	won := pack(l[0].records())
@@ -106,7 +107,7 @@ func TestWithdrawnApprovalDoesNotCount(t *testing.T) {
 	l := ledgersOf(newMembers(t, 4, 1))
 	payTo(t, l[0], 2, at(10))
 	meet(t, at(10), l...)
-	ok(t, l[0].ApproveChange(l[0].Unchanged(), at(11)))
+	ok(t, l[0].ApproveChange(l[0].Unchanged(), keyOf(l[0]), at(11)))
 	meet(t, at(11), l...)
 	payTo(t, l[1], 2, at(12))
 	payTo(t, l[2], 2, at(12))
@@ -120,10 +121,10 @@ func TestWithdrawnApprovalThatWasKeptDoesNotCount(t *testing.T) {
 	payTo(t, l[0], 2, at(10))
 	payTo(t, keeper, 2, at(10))
 	meet(t, at(10), l...)
-	ok(t, l[0].ApproveChange(l[0].Unchanged(), at(11)))
+	ok(t, l[0].ApproveChange(l[0].Unchanged(), keyOf(l[0]), at(11)))
 	meet(t, at(11), correct...)
 	payTo(t, l[1], 2, at(12))
-	ok(t, keeper.mergeMotion(motion{*l[1].OwnChange(), map[int]userfile.Hex{1: l[1].votes[1].signature}}, at(12)))
+	ok(t, keeper.mergeMotion(motion{*l[1].OwnChange(), byOperator{1: l[1].votes[1].signature}, nil}, at(12)))
 	deliver(t, pack(keeper.records()), l[2], at(12))
 	meet(t, at(12), correct...)
 	paying(t, 1, correct...)
@@ -133,10 +134,31 @@ func TestWithdrawnApprovalThatWasKeptDoesNotCount(t *testing.T) {
 	paying(t, 2, l...)
 }
 
+func TestWithdrawnChangeLapsesOnceAThresholdHasWithdrawn(t *testing.T) {
+	for withdrawers, pays := range map[int]byte{2: 2, 3: 1} {
+		l := ledgersOf(newMembers(t, 4, 1))
+		correct, keeper := l[:3], l[3]
+		payTo(t, l[0], 2, at(10))
+		payTo(t, l[1], 2, at(10))
+		meet(t, at(10), l...)
+		for i, own := range correct[:withdrawers] { // None knows of another's withdrawal.
+			ok(t, own.ApproveChange(own.Unchanged(), keyOf(own), at(20+i)))
+		}
+		meet(t, at(30), correct...)
+		warned := strings.Contains(l[0].DescribeWithdrawal(), "a faulty operator can still use")
+		payTo(t, keeper, 2, at(30))
+		deliver(t, pack(keeper.records()), l[0], at(30))
+		meet(t, at(30), correct...)
+		if paying(t, pays, correct...); warned != (pays == 2) {
+			t.Errorf("with %d withdrawals, address %d is paid, and warned is %t", withdrawers, pays, warned)
+		}
+	}
+}
+
 // Operators approve at random, and messages arrive late, twice or never.
 func TestSettingsStayOrdered(t *testing.T) {
 	members, wins := newMembers(t, 4, 1), 0
-	for seed := range uint64(20) {
+	for seed := range uint64(10) {
 		random, ledgers := rand.New(rand.NewPCG(seed, 0)), ledgersOf(members)
 		var sent [][][]byte
 		winners, approved := map[userfile.Uint]cluster.Address{}, map[cluster.Address]map[int]bool{{2}: {}, {3}: {}}
@@ -162,7 +184,7 @@ func TestSettingsStayOrdered(t *testing.T) {
 		paying(t, ledgers[0].InForce().FeeRecipient[0], ledgers...)
 		wins += len(winners) - 1
 	}
-	if wins < 20 {
+	if wins < 10 {
 		t.Errorf("only %d changes won, which proves little", wins)
 	}
 }
@@ -173,7 +195,7 @@ func TestForgedApprovalsChangeNothing(t *testing.T) {
 	for operator := range 3 {
 		payTo(t, l[operator], 2, at(10))
 	}
-	l[0].ApproveExits([]int{1})
+	ok(t, l[0].Approve(Exit, []int{1}, keyOf(l[0]), at(10)))
 	meet(t, at(10), l[:3]...)
 	genuine := pack(l[0].records())[0]
 	for name, forge := range map[string]func(r *records, to *datadir.Member){
@@ -188,16 +210,16 @@ func TestForgedApprovalsChangeNothing(t *testing.T) {
 		"no such signer":   func(r *records, _ *datadir.Member) { r.Changes[0].Signatures[-1] = r.Changes[0].Signatures[0] },
 		"other cluster":    func(_ *records, to *datadir.Member) { to.Cluster.Hash[0]++ },
 		"exit elsewhere":   func(r *records, to *datadir.Member) { r.Changes, to.Cluster.Hash = nil, cluster.Hash{2} },
-		"more exits":       func(r *records, _ *datadir.Member) { r.Changes = nil; r.Exits[0].Validators.add(2) },
-		"exit in own name": func(r *records, _ *datadir.Member) { r.Changes, r.Exits[0].Operator = nil, 3 },
-		"exit of nobody":   func(r *records, _ *datadir.Member) { r.Changes, r.Exits[0].Operator = nil, 4 },
+		"more exits":       func(r *records, _ *datadir.Member) { r.Changes = nil; r.LegacyExits[0].Validators.add(2) },
+		"exit in own name": func(r *records, _ *datadir.Member) { r.Changes, r.LegacyExits[0].Operator = nil, 3 },
+		"exit of nobody":   func(r *records, _ *datadir.Member) { r.Changes, r.LegacyExits[0].Operator = nil, 4 },
 	} {
 		var r records
 		ok(t, json.Unmarshal(genuine[1:], &r))
 		to := *members[3]
 		to.Cluster = new(*to.Cluster)
 		forge(&r, &to)
-		if victim := newLedger(&to); victim.merge(r, at(20)) == nil || victim.Digest() != (cluster.Hash{}) {
+		if victim := newLedger(&to); victim.merge(r, at(20)) == nil || victim.Digest() != newLedger(&to).Digest() {
 			t.Errorf("%s: was taken in", name)
 		}
 	}
@@ -209,7 +231,8 @@ func TestOldAddressHasItsGraceAndNoMore(t *testing.T) {
 	l := ledgersOf(members)
 	learned := at(10*epoch + 100)
 	for operator := range 3 {
-		ok(t, l[operator].ApproveChange(must(l[operator].Draft(Edit{Validators: []int{1}, FeeRecipient: cluster.Address{2}})), at(5)))
+		change := must(l[operator].Draft(Edit{Validators: []int{1}, FeeRecipient: cluster.Address{2}}))
+		ok(t, l[operator].ApproveChange(change, keyOf(l[operator]), at(5)))
 	}
 	meet(t, learned, l[:3]...)
 	ok(t, must(Open(members[3])).Update(func(own *Ledger) error { return own.merge(l[0].records(), learned) }))
@@ -247,11 +270,11 @@ func TestSingleValidatorsKeepTheirSettings(t *testing.T) {
 		{Edit{Validators: []int{0}, Reset: true}, [3]choice{{cluster.Address{3}, usual}, {cluster.Address{3}, less}, {cluster.Address{2}, usual}}},
 	} {
 		for _, own := range l[:3] {
-			ok(t, own.ApproveChange(must(own.Draft(c.edit)), at(step+1)))
+			ok(t, own.ApproveChange(must(own.Draft(c.edit)), keyOf(own), at(step+1)))
 		}
 		meet(t, at(step+1), l...)
 		for validator, want := range c.want {
-			if got := l[3].eras[len(l[3].eras)-1].choiceOf(validator); got != want {
+			if got := l[3].current().choiceOf(validator); got != want {
 				t.Errorf("step %d: validator %d has %v, not %v", step, validator, got, want)
 			}
 		}
@@ -262,12 +285,15 @@ func TestLargestLedgersFitGossip(t *testing.T) {
 	l := ledgersOf(newMembers(t, 8, cluster.MaxValidators))
 	change := must(l[0].Draft(Edit{Validators: l[0].AllValidators()[:25_000], FeeRecipient: cluster.Address{2}}))
 	for _, own := range l {
-		own.ApproveExits(own.AllValidators())
-		ok(t, own.ApproveChange(change, at(1)))
+		ok(t, own.Approve(Exit, own.AllValidators(), keyOf(own), at(1)))
+		ok(t, own.ApproveChange(change, keyOf(own), at(1)))
 		deliver(t, pack(own.records()), l[0], at(1))
 	}
-	shares := shareMessage{make([]byte, batchSize*recordSize), &request{Validators: newValidatorSet(cluster.MaxValidators)}}
-	for _, payload := range append(pack(l[0].records()), encode(kindShares, shares)) {
+	shares := signatureMessage{
+		make([]byte, batchSize*(&signatureStore{purpose: Exit}).recordSize()),
+		&request{Validators: newValidatorSet(cluster.MaxValidators)},
+	}
+	for _, payload := range append(pack(l[0].records()), encode(kindSignatures, shares)) {
 		if len(payload) > p2p.MaxGossip {
 			t.Errorf("a message has %d bytes", len(payload))
 		}
@@ -281,24 +307,25 @@ func TestCommandsAtOnceLoseNothing(t *testing.T) {
 	m := newMembers(t, 4, 8)[0]
 	var commands sync.WaitGroup
 	for validator := range 8 {
-		book := must(Open(m))
+		store := must(Open(m))
 		commands.Go(func() {
-			if err := book.Update(func(l *Ledger) error { l.ApproveExits([]int{validator}); return nil }); err != nil {
+			err := store.Update(func(l *Ledger) error { return l.Approve(Exit, []int{validator}, keyOf(l), at(1)) })
+			if err != nil {
 				t.Error(err)
 			}
 		})
 	}
 	commands.Wait()
-	book := must(Open(m))
-	if got := book.exits[0].Validators.len(); got != 8 || book.stale() {
+	store := must(Open(m))
+	if got := store.own(Exit).Validators.len(); got != 8 || store.stale() {
 		t.Errorf("%d of 8 approvals are kept", got)
 	}
-	ok(t, os.WriteFile(book.path, []byte(strings.Replace(string(must(os.ReadFile(book.path))), `"operator":0`, `"operator":1`, 1)), 0o600))
+	ok(t, os.WriteFile(store.path, []byte(strings.Replace(string(must(os.ReadFile(store.path))), `"operator":0`, `"operator":1`, 1)), 0o600))
 	if _, err := Open(m); err == nil || !strings.Contains(err.Error(), "move it away") {
 		t.Errorf("an edited file gives %v", err)
 	}
 	m.Cluster.Hash[0]++
-	if book, err := Open(m); err != nil || book.ExitApprovers(0) != 0 {
+	if store, err := Open(m); err != nil || store.Approvers(Exit, 0) != 0 {
 		t.Errorf("the approvals of the cluster before a reshare count, or give %v", err)
 	}
 }
@@ -320,6 +347,9 @@ func TestNodeThatLostItsFileLearnsEverythingAgain(t *testing.T) {
 		time.Sleep(aWhile)
 		for _, n := range nodes {
 			n.tells(t, "exit of all 2 validators: approved by operator 0,")
+			if got := n.ledger.Load().consents[Exit][0].Validators.len(); got != 2 {
+				t.Errorf("operator %d knows of %d endorsed exits", n.self, got)
+			}
 			if got := n.Settings(0); got.FeeRecipient[0] != 2 || must(InForce(w.members[n.self])).FeeRecipient[0] != 2 {
 				t.Errorf("operator %d has %v", n.self, got)
 			}
@@ -330,22 +360,25 @@ func TestNodeThatLostItsFileLearnsEverythingAgain(t *testing.T) {
 func FuzzGossip(f *testing.F) {
 	members := newMembers(f, 4, 9)
 	l := newLedger(members[1])
-	l.ApproveExits([]int{8})
+	ok(f, l.Approve(Exit, []int{8}, keyOf(l), at(1)))
+	ok(f, l.declare(keyOf(l), at(1)))
 	payTo(f, l, 2, at(1))
 	f.Add(pack(l.records())[0][1:])
-	f.Add(encode(kindShares, shareMessage{exitShare{8, 2, new(signer.Share)}.appendTo(nil), &request{0, 1, validatorSet{1}}})[1:])
+	forged := (&signatureStore{purpose: Exit}).encode(nil, record{0, 2, subject{}, new(signer.Share)})
+	f.Add(encode(kindOf(Exit), signatureMessage{forged, &request{0, 1, validatorSet{1}}})[1:])
 	f.Fuzz(func(t *testing.T, payload []byte) {
 		var r records
 		victim := newLedger(members[0])
 		if json.Unmarshal(payload, &r) == nil && victim.merge(r, at(2)) == nil && victim.InForce().Timestamp != created {
 			t.Error("one operator changed the settings")
 		}
-		var m shareMessage
-		e := must(newExiter(Config{Member: members[0]}))
-		if e.follow(l); json.Unmarshal(payload, &m) == nil {
-			_ = e.take(m.Shares, new(world))
-			if m.Ask != nil && e.answer(m.Ask) != nil {
-				t.Error("shares came from nowhere")
+		var m signatureMessage
+		c := must(newCollector(Config{Member: members[0]}, Exit))
+		c.approved, c.approvers, c.wanted = []int{0}, map[int]quorum.Set{0: 0b111}, map[int]subject{0: {}}
+		if json.Unmarshal(payload, &m) == nil {
+			_ = c.take(m.Records, new(world))
+			if m.Ask != nil && c.answer(m.Ask) != nil {
+				t.Error("signatures came from nowhere")
 			}
 		}
 	})

@@ -62,8 +62,10 @@ func (l *Ledger) enact(m motion, now time.Time) {
 	}
 }
 
+func (l *Ledger) current() *era { return &l.eras[len(l.eras)-1] }
+
 // InForce returns the settings of the latest change that has won, or else the cluster file's.
-func (l *Ledger) InForce() cluster.Settings { return l.eras[len(l.eras)-1].Change.Settings }
+func (l *Ledger) InForce() cluster.Settings { return l.current().Change.Settings }
 
 // settings returns what a validator asks for at a moment, and which other addresses it accepts.
 func (l *Ledger) settings(validator int, now time.Time, clock func() *signer.Chain) duties.Settings {
@@ -90,8 +92,7 @@ func inGrace(replaced, now time.Time, chain *signer.Chain) bool {
 	if chain == nil {
 		return false
 	}
-	epoch := chain.SlotDuration * time.Duration(chain.SlotsPerEpoch)
-	return now.Sub(chain.Genesis)/epoch <= max(0, replaced.Sub(chain.Genesis))/epoch+graceEpochs
+	return epochAt(chain, now) <= epochAt(chain, replaced)+graceEpochs
 }
 
 // Edit is what an operator asks to change. A zero field changes nothing.
@@ -132,7 +133,8 @@ func (l *Ledger) Draft(edit Edit) (*Change, error) {
 		}
 		if _, known := groups[own]; !known {
 			groups[own] = len(change.Overrides)
-			change.Overrides = append(change.Overrides, cluster.Override{FeeRecipient: own.feeRecipient, GasLimit: own.gasLimit})
+			override := cluster.Override{FeeRecipient: own.feeRecipient, GasLimit: own.gasLimit}
+			change.Overrides = append(change.Overrides, override)
 		}
 		group := &change.Overrides[groups[own]]
 		group.Validators = append(group.Validators, validator)

@@ -6,35 +6,39 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/alea-dv/dvnode/validator/internal/cluster"
+	"github.com/alea-dv/dvnode/validator/internal/datadir"
 )
 
 // Visitor stands in for a stopped node, for as long as it takes to swap approvals with the others.
 type Visitor struct {
-	courier courier
-	digest  atomic.Pointer[cluster.Hash]
+	syncer syncer
+	key    Key
+	digest atomic.Pointer[Digest]
 }
 
-// NewVisitor returns a Visitor that adds what it hears to the book.
-func NewVisitor(book *Book) *Visitor {
-	v := &Visitor{courier: courier{book: book, inbox: newInbox(len(book.votes), slog.New(slog.DiscardHandler))}}
-	v.digest.Store(new(book.Digest()))
+// NewVisitor returns a Visitor that adds what it hears to the store. The key may be nil.
+func NewVisitor(store *Store, key Key) *Visitor {
+	inbox := newInbox(len(store.votes), slog.New(slog.DiscardHandler))
+	v := &Visitor{syncer: syncer{store: store, inbox: inbox}, key: key}
+	v.digest.Store(new(store.Digest()))
 	return v
 }
 
 // Receive takes a gossip payload.
 func (v *Visitor) Receive(from int, payload []byte) {
 	if len(payload) > 0 && payload[0] == kindRecords {
-		v.courier.inbox.put(from, payload[1:])
+		v.syncer.inbox.put(from, payload[1:])
 	}
 }
 
 // Digest is for the heartbeat.
-func (v *Visitor) Digest() cluster.Hash { return *v.digest.Load() }
+func (v *Visitor) Digest() Digest { return *v.digest.Load() }
 
-// Swap returns the operators that have all that the book has, and nothing more. It waits until that
-// is all who are linked, until it is hopeless that any will be, or until ctx ends.
-func (v *Visitor) Swap(ctx context.Context, network Network, hopeless func() bool) (inStep []int, err error) {
+// Swap returns the operators that have all that the store has, and nothing more. It waits until that
+// is all who are linked, until it is hopeless that any will be, or until ctx ends. If it must leave
+// for the node, the error is datadir.ErrInUse.
+func (v *Visitor) Swap(ctx context.Context, network Network, mustLeave, hopeless func() bool) ([]int, error) {
+	var inStep []int
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	for {
@@ -43,14 +47,17 @@ func (v *Visitor) Swap(ctx context.Context, network Network, hopeless func() boo
 		case <-ctx.Done():
 			return inStep, nil
 		}
-		if err := v.courier.step(network); err != nil {
+		if mustLeave() {
+			return nil, datadir.ErrInUse
+		}
+		if err := v.syncer.step(network, v.key); err != nil {
 			return nil, err
 		}
-		v.digest.Store(new(v.courier.book.Digest()))
+		v.digest.Store(new(v.syncer.store.Digest()))
 		peers := network.Linked()
 		inStep = nil
 		for _, peer := range peers {
-			if peer.Digest == v.Digest() {
+			if v.Digest().matches(peer.Digest) {
 				inStep = append(inStep, peer.Operator)
 			}
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/internal/userfile"
+	"github.com/alea-dv/dvnode/signer"
 	"github.com/alea-dv/dvnode/signer/tbls"
 	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
@@ -76,20 +77,28 @@ func (d Deposit) Describe() string {
 	return fmt.Sprintf("Deposit        %s each%s\nWithdrawals to %s, with %#x credentials\n", d.ether(), note, d.WithdrawalAddress, d.Credentials()[:1])
 }
 
-func (d Deposit) messageRoot(key tbls.PublicKey) (phase0.Root, error) {
-	message := phase0.DepositMessage{PublicKey: phase0.BLSPubKey(key), WithdrawalCredentials: d.Credentials(), Amount: phase0.Gwei(d.Gwei)}
-	return message.HashTreeRoot()
+// String sets the deposit out within a sentence.
+func (d Deposit) String() string {
+	return fmt.Sprintf("%s each, with %#x credentials for %s", d.ether(), d.Credentials()[:1], d.WithdrawalAddress)
 }
 
-// SigningRoot returns what a validator's key signs to make this deposit.
-func (d Deposit) SigningRoot(network Network, key tbls.PublicKey) (phase0.Root, error) {
+// Message returns what a validator's key signs to make this deposit.
+func (d Deposit) Message(network Network, key tbls.PublicKey) (*signer.Message, error) {
+	deposit := &signer.Deposit{GenesisForkVersion: network.forkVersion, Message: phase0.DepositMessage{
+		PublicKey: phase0.BLSPubKey(key), WithdrawalCredentials: d.Credentials(), Amount: phase0.Gwei(d.Gwei),
+	}}
 	// Deposits predate genesis, so their domain has no genesis validators root.
 	fork, forkErr := (&phase0.ForkData{CurrentVersion: network.forkVersion}).HashTreeRoot()
-	message, messageErr := d.messageRoot(key)
-	domain := phase0.Domain{0x03}
-	copy(domain[4:], fork[:])
-	root, err := (&phase0.SigningData{ObjectRoot: message, Domain: domain}).HashTreeRoot()
-	return root, errors.Join(forkErr, messageErr, err)
+	root, rootErr := deposit.Message.HashTreeRoot()
+	message := &signer.Message{Domain: phase0.Domain{0x03}, ObjectRoot: root, Object: deposit}
+	copy(message.Domain[4:], fork[:])
+	return message, errors.Join(forkErr, rootErr)
+}
+
+// SigningRoot returns the signing root of Message.
+func (d Deposit) SigningRoot(network Network, key tbls.PublicKey) (phase0.Root, error) {
+	message, err := d.Message(network, key)
+	return message.SigningRoot(), err
 }
 
 // launchpadEntry has hexadecimal without 0x, and an amount without quotes, as the launchpad demands.
@@ -116,7 +125,7 @@ func (d Deposit) Encode(network Network, keys []tbls.PublicKey, signatures []tbl
 			Signature:             phase0.BLSSignature(signatures[i]),
 		}
 		dataRoot, dataErr := data.HashTreeRoot()
-		messageRoot, messageErr := d.messageRoot(key)
+		message, messageErr := d.Message(network, key)
 		if err := errors.Join(dataErr, messageErr); err != nil {
 			return nil, err
 		}
@@ -125,7 +134,7 @@ func (d Deposit) Encode(network Network, keys []tbls.PublicKey, signatures []tbl
 			Credentials: hex.EncodeToString(data.WithdrawalCredentials),
 			Amount:      uint64(d.Gwei),
 			Signature:   hex.EncodeToString(data.Signature[:]),
-			MessageRoot: hex.EncodeToString(messageRoot[:]),
+			MessageRoot: hex.EncodeToString(message.ObjectRoot[:]),
 			DataRoot:    hex.EncodeToString(dataRoot[:]),
 			ForkVersion: hex.EncodeToString(network.forkVersion[:]),
 			NetworkName: network.depositName(),

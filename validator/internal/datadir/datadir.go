@@ -17,6 +17,7 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
+	"time"
 
 	"github.com/alea-dv/dvnode/internal/safefile"
 	"github.com/alea-dv/dvnode/internal/userfile"
@@ -59,7 +60,7 @@ func Lock(path string) (*Dir, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+	if err := lockExclusively(lock); err != nil {
 		lock.Close()
 		if errors.Is(err, syscall.EWOULDBLOCK) {
 			return nil, fmt.Errorf("the data directory %s %w; stop that one first", path, ErrInUse)
@@ -67,6 +68,28 @@ func Lock(path string) (*Dir, error) {
 		return nil, fmt.Errorf("cannot lock %s (%w); keep the data directory on a local disk", path, err)
 	}
 	return &Dir{path, identity, lock}, nil
+}
+
+// lockExclusively outlasts the instant for which InUse holds the lock.
+func lockExclusively(dir *os.File) error {
+	for tries := 1; ; tries++ {
+		err := syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+		if !errors.Is(err, syscall.EWOULDBLOCK) || tries == 10 {
+			return err
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
+}
+
+// InUse reports whether a process holds a data directory, and keeps none from taking it.
+func InUse(path string) bool {
+	dir, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer dir.Close()
+	defer func() { _ = syscall.Flock(int(dir.Fd()), syscall.LOCK_UN) }() // as in Close
+	return errors.Is(syscall.Flock(int(dir.Fd()), syscall.LOCK_SH|syscall.LOCK_NB), syscall.EWOULDBLOCK)
 }
 
 // Close releases the directory.

@@ -141,22 +141,31 @@ func (m *Member) decryptShares(ctx context.Context, options Options) ([]tbls.Sec
 			return nil // a second copy
 		}
 		shares[validator], err = opener.Decrypt(ctx, k, password)
-		if errors.Is(err, keystore.ErrPassword) {
-			return fmt.Errorf("the shares' password is wrong for %s; restore both from one backup", paths[i])
-		} else if err != nil {
-			return fmt.Errorf("cannot open %s: %w", paths[i], err)
-		}
-		return nil
+		return explainUnopened(paths[i], err)
 	})
 	if err != nil {
 		return nil, err
 	}
 	for i := range found {
 		if !found[i].Load() {
-			return nil, fmt.Errorf("%s has no share of validator %s; restore keystore-%d.json from a backup", folder, m.Cluster.Validators[i].PublicKey, i)
+			return nil, m.missingShare(i)
 		}
 	}
 	return shares, nil
+}
+
+func explainUnopened(path string, err error) error {
+	if errors.Is(err, keystore.ErrPassword) {
+		return fmt.Errorf("the shares' password is wrong for %s; restore both from one backup", path)
+	} else if err != nil {
+		return fmt.Errorf("cannot open %s: %w", path, err)
+	}
+	return nil
+}
+
+func (m *Member) missingShare(validator int) error {
+	return fmt.Errorf("%s has no share of validator %s; restore keystore-%d.json from a backup",
+		filepath.Join(m.KeysPath(), sharesName), m.Cluster.Validators[validator].PublicKey, validator)
 }
 
 func keystoresIn(folder string) ([]string, error) {

@@ -26,6 +26,7 @@ type Node struct {
 	*Member
 	ConsensusKey *tbls.ConsensusKey
 	Signer       *signer.Signer
+	Endorser     signer.Endorser
 	dir          *Dir
 }
 
@@ -60,11 +61,14 @@ func (n *Node) open(ctx context.Context, options Options) (err error) {
 	for i, validator := range n.Cluster.Validators {
 		config.Validators[i] = signer.Validator(validator)
 	}
+	n.Endorser = n.EndorserOf(n.Self)
+	n.Endorser.Remote = options.Remote
 	if config.Remote = options.Remote; config.Remote == nil {
 		// The signer checks them against the public shares.
 		if config.Secrets, err = n.decryptShares(ctx, options); err != nil {
 			return err
 		}
+		n.Endorser.Secret = config.Secrets[endorsingValidator]
 	}
 	if config.Database, err = n.dir.OpenDatabase(n.Cluster.Network); err != nil {
 		return err

@@ -16,7 +16,10 @@ func (n *Node) openApprovals() (err error) {
 	if n.graffiti, err = parseGraffiti(n.keys.Cluster, n.config.ValidatorGraffiti); err != nil {
 		return err
 	}
-	n.approvals, err = approval.NewService(approval.Config{Member: n.keys.Member, Signer: n.keys.Signer, Clock: n.clock, Logger: n.config.Logger})
+	n.approvals, err = approval.NewService(approval.Config{
+		Member: n.keys.Member, Signer: n.keys.Signer, Endorser: n.keys.Endorser,
+		Clock: n.clock, Logger: n.config.Logger,
+	})
 	return err
 }
 

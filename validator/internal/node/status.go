@@ -24,7 +24,8 @@ import (
 const watchInterval = 500 * time.Millisecond
 
 func (n *Node) beat(h peering.Heartbeat) {
-	h.Approvals, h.Doppelganger = n.approvals.Digest(), n.doppelganger.State()
+	h.SetApprovals(n.approvals.Digest())
+	h.Doppelganger = n.doppelganger.State()
 	encoded, _ := json.Marshal(h) // Plain fields cannot fail.
 	n.heartbeat.Store(&encoded)
 }

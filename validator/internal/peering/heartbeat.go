@@ -14,13 +14,17 @@ import (
 type Heartbeat struct {
 	// Problem is why it cannot do its full part. It names no host or file of this operator's.
 	Problem string `json:"problem,omitempty"`
-	// Approvals is the digest of those that it knows.
+	// Approvals and Endorsed are the digest of the approvals that it knows.
 	Approvals    cluster.Hash       `json:"approvals,omitzero"`
+	Endorsed     cluster.Hash       `json:"endorsed,omitzero"`
 	Doppelganger doppelganger.State `json:"doppelganger,omitzero"`
 	// Outcomes is how its latest duties ended, and Sees whether the chain shows it that duties are being done.
 	Outcomes status.Outcomes `json:"outcomes,omitzero"`
 	Sees     status.State    `json:"sees,omitempty"`
 }
+
+// SetApprovals fills in the digest of the approvals.
+func (h *Heartbeat) SetApprovals(d approval.Digest) { h.Approvals, h.Endorsed = d.Legacy, d.Endorsed }
 
 // HeartbeatOf returns a peer's last heartbeat. One that cannot be read counts as a problem.
 func HeartbeatOf(peer p2p.PeerStatus) Heartbeat {
@@ -38,7 +42,9 @@ type Gossip struct{ Network }
 func (g Gossip) Linked() (linked []approval.Peer) {
 	for _, peer := range g.Peers() {
 		if peer.Up {
-			linked = append(linked, approval.Peer{Operator: peer.Operator, Digest: HeartbeatOf(peer).Approvals})
+			h := HeartbeatOf(peer)
+			digest := approval.Digest{Legacy: h.Approvals, Endorsed: h.Endorsed}
+			linked = append(linked, approval.Peer{Operator: peer.Operator, Digest: digest})
 		}
 	}
 	return linked
