@@ -21,6 +21,7 @@ const (
 	// ClientWindow is how far a client's sequence numbers may run ahead of its first undelivered one.
 	ClientWindow = 1 << 16
 
+	maxPasses     = 12
 	maxClients    = 1 << 20
 	maxBatchSize  = 1 << 16
 	maxBatchBytes = MaxData + requestOverhead
@@ -49,14 +50,25 @@ type Config struct {
 	// for the client of its own number.
 	Check func(replica int, request Request) bool
 
-	BatchSize      int           // the most requests in a batch; 1,024 by default
-	BatchDelay     time.Duration // how long a partly filled batch waits for more; 10 ms by default
-	MaxUndelivered int           // the most batches of one replica that wait to be ordered; 4 by default
+	BatchSize  int           // the most requests in a batch; 1,024 by default
+	BatchDelay time.Duration // how long a partly filled batch waits for more; 10 ms by default
+	// MaxUndelivered is the most batches of one replica that wait to be ordered. By default it is 4, and
+	// more where the network is so slow that 4 would leave it idle.
+	MaxUndelivered int
 	// KeptRounds is how far a replica may fall behind before it needs a checkpoint: at least twice
 	// Replicas, and 256 by default. The batches of so many rounds stay in memory.
 	KeptRounds int
 
-	without optimization.Set // for measuring
+	without  optimization.Set // for measuring
+	flexible bool             // MaxUndelivered was left out
+}
+
+// passes is how many rounds of each queue are voted in at once.
+func (c *Config) passes() int {
+	if !c.uses(optimization.ParallelRounds) || !c.uses(optimization.DeepPipeline) {
+		return 1
+	}
+	return max(1, min(maxPasses, 3*c.KeptRounds/8/c.Replicas))
 }
 
 func (c *Config) uses(o optimization.Set) bool { return c.without&o == 0 }
@@ -75,6 +87,7 @@ func (c *Config) complete() error {
 		}
 		c.Check = func(replica int, request Request) bool { return request.Client == replica }
 	}
+	c.flexible = c.MaxUndelivered == 0
 	return cmp.Or(
 		setting("Clients", &c.Clients, c.Replicas, 1, maxClients),
 		setting("BatchSize", &c.BatchSize, 1024, 1, maxBatchSize),

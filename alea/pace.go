@@ -15,6 +15,9 @@ const (
 	maxEstimate = 5 * time.Second
 )
 
+// batchWork is about how long a replica computes on one full batch.
+const batchWork = 1500 * time.Microsecond
+
 // pace is when to broadcast and to vote: the paper's pipelining prediction. Safety depends on none of it.
 type pace struct {
 	now, wake time.Time
@@ -26,6 +29,8 @@ type pace struct {
 	broadcastTimes []time.Duration // lately, for each sender; 0 if unknown
 	broadcastTime  time.Duration   // their median, which one slow sender does not move
 	roundTime      time.Duration
+	// roundTrip is the quickest own broadcast lately, which has spent least in queues; 0 if unknown.
+	roundTrip time.Duration
 }
 
 func average(estimate, sample time.Duration) time.Duration {
@@ -68,6 +73,24 @@ func (r *Replica) timeRounds(finished uint64) {
 	} else if finished > 0 || r.roundBegun.IsZero() {
 		r.roundBegun = r.now
 	}
+}
+
+// timeRoundTrip follows a shorter time at once, and a longer one so slowly that load does not pass for distance.
+func (p *pace) timeRoundTrip(took time.Duration) {
+	if took = min(max(took, minEstimate), maxEstimate); p.roundTrip > 0 {
+		took = min(took, p.roundTrip+p.roundTrip/4096)
+	}
+	p.roundTrip = took
+}
+
+// mostUndelivered is how many own batches keep the replicas busy while messages are on their way. More would
+// only wait.
+func (r *Replica) mostUndelivered() uint64 {
+	most := r.config.MaxUndelivered
+	if r.config.flexible {
+		most = max(most, min(r.config.passes(), int(r.roundTrip/batchWork)/r.config.Replicas))
+	}
+	return uint64(most)
 }
 
 // roundsPerBroadcast is how many rounds are expected to pass during one broadcast.
@@ -141,13 +164,20 @@ func (p *policy) Echo(slot agreement.Slot, value *vcbc.Value) agreement.Audience
 
 // Verify spends pairings first where they lead to a FINAL or a vote.
 func (p *policy) Verify(slot agreement.Slot) bool {
+	if begun, ok := p.begun[slot]; ok && slot.Queue == p.config.Self {
+		p.timeRoundTrip(p.now.Sub(begun))
+	}
 	p.timeBroadcast(slot)
-	return slot.Queue == p.config.Self || slot.Sequence <= p.loop.Head(slot.Queue).Sequence+1
+	return slot.Queue == p.config.Self || slot.Sequence <= p.loop.Head(slot.Queue).Sequence+uint64(p.config.passes())
 }
 
 // Reject votes 0 only to get to a head that is there, so an idle cluster sends nothing.
 func (p *policy) Reject(round uint64, leader int) bool {
-	if !(*Replica)(p).presentFrom(round + 1) {
+	if round >= p.loop.Round()+uint64(p.group) {
+		// In later passes only an idle or dead queue is skipped. Votes on a busy one would split, and take long.
+		return p.loop.Peek(p.loop.Head(leader)) == nil && p.loop.PresentAfter(round)
+	}
+	if !(*Replica)(p).presentFrom(round+1) && !p.loop.PresentAfter(round) {
 		return false
 	}
 	begun, inProgress := p.begun[p.loop.Head(leader)]

@@ -48,9 +48,11 @@ func NewReplica(config Config) (*Replica, error) {
 		return nil, err
 	}
 	config.Cluster = bytes.Clone(config.Cluster)
-	n, window := config.Replicas, 1
+	n, ahead := config.Replicas, config.KeptRounds/2
+	window, deeper := 1, 0
 	if config.uses(optimization.ParallelRounds) {
-		window = n
+		// The later passes come out of the rounds kept ahead: peers judge by that reach who is behind.
+		window, deeper = n, (config.passes()-1)*n
 	}
 	r := &Replica{
 		config:  config,
@@ -60,13 +62,13 @@ func NewReplica(config Config) (*Replica, error) {
 		reached: make([]uint64, n),
 		pace:    pace{begun: make(map[agreement.Slot]time.Time), broadcastTimes: make([]time.Duration, n)},
 	}
-	ahead := config.KeptRounds / 2
 	var err error
 	r.loop, err = agreement.New(agreement.Config{
 		Domain: config.domain(), Self: config.Self, Replicas: n, Keys: config.Keys,
 		Policy: (*policy)(r), Leader: r.leader, Send: r.outbox.Add, Admit: r.admit,
-		Window: window, InFull: config.uses(optimization.FullRounds), FixedCoins: config.uses(optimization.FixedCoins),
-		Ahead: uint64(ahead), Depth: uint64(config.MaxUndelivered + ahead/n), Keep: uint64(config.KeptRounds),
+		InFull: config.uses(optimization.FullRounds), FixedCoins: config.uses(optimization.FixedCoins),
+		Window: window + deeper, Ahead: uint64(ahead - deeper),
+		Depth: uint64(config.MaxUndelivered + ahead/n), Keep: uint64(config.KeptRounds),
 	})
 	return r, err
 }
@@ -193,7 +195,7 @@ func (r *Replica) order() bool {
 
 // propose broadcasts a batch, if one is due.
 func (r *Replica) propose() bool {
-	if len(r.pending) == 0 || r.loop.Undelivered() >= uint64(r.config.MaxUndelivered) || !r.batchDue() {
+	if len(r.pending) == 0 || r.loop.Undelivered() >= r.mostUndelivered() || !r.batchDue() {
 		return false
 	}
 	count, weight := 0, 0

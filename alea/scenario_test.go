@@ -207,6 +207,23 @@ func TestACrashCausesNoPause(t *testing.T) {
 	}
 }
 
+func TestOnASlowNetworkACrashCostsLittleMoreThanItsQueue(t *testing.T) {
+	// The batches ordered in 100 message delays.
+	rate := func(live int, without optimization.Set) int {
+		r := calm(Config{BatchSize: 1, without: without})
+		if live < 4 {
+			r.takeDown(3)
+		}
+		r.load(live, 120)
+		r.settle(t)
+		return len(r.order) * int(100*sim.Delay) / int(r.order[len(r.order)-1].at)
+	}
+	whole, crashed, shallow := rate(4, 0), rate(3, 0), rate(3, optimization.DeepPipeline)
+	if 5*crashed < 2*whole || crashed < 4*shallow {
+		t.Errorf("%d batches with all up, %d with a crash, and %d without the deep pipeline", whole, crashed, shallow)
+	}
+}
+
 func TestAReplicaThatStopsReadingFallsBehindAndResumes(t *testing.T) {
 	r := calm(Config{BatchSize: 1, KeptRounds: 8})
 	sleeper := r.members[3]

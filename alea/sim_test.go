@@ -130,7 +130,7 @@ func (m *member) Advance(now time.Time) (wake time.Time) {
 			}
 		}
 	}
-	if m.loop.Undelivered() > uint64(m.config.MaxUndelivered) {
+	if m.loop.Undelivered() > m.allowed() {
 		r.Failf("%v has %d undelivered batches", m.process, m.loop.Undelivered())
 	}
 	if calm := r.Weather.Jitter == 0; calm && m.loop.Round() > m.fruitless+10*uint64(r.Group) {
@@ -141,6 +141,13 @@ func (m *member) Advance(now time.Time) (wake time.Time) {
 		m.after(r.Within(20), m.fetchCheckpoint)
 	}
 	return wake
+}
+
+func (m *member) allowed() uint64 {
+	if m.run.config.MaxUndelivered == 0 {
+		return maxPasses
+	}
+	return uint64(m.run.config.MaxUndelivered)
 }
 
 func (m *member) apply(batch Batch) {
@@ -234,10 +241,11 @@ func simulate(seed uint64, trace io.Writer) error {
 	n := w.Group.All()
 	config := Config{
 		Cluster: []byte("cluster"), Clients: simClients, Check: isGenuine,
-		BatchSize: 1 + w.Rand.IntN(3), MaxUndelivered: 1 + w.Rand.IntN(4), KeptRounds: []int{2 * n, 2 * n, 3 * n, 256}[w.Rand.IntN(4)],
+		BatchSize: 1 + w.Rand.IntN(3), MaxUndelivered: w.Rand.IntN(5),
+		KeptRounds: []int{2 * n, 2 * n, 3 * n, 256}[w.Rand.IntN(4)],
 	}
 	if w.Chance(2) {
-		config.without = optimization.Set(w.Rand.IntN(int(2 * optimization.FixedCoins)))
+		config.without = optimization.Set(w.Rand.IntN(int(2 * optimization.DeepPipeline)))
 	}
 	w.Logf("n=%d batch=%d undelivered=%d keep=%d without=%06b", n, config.BatchSize, config.MaxUndelivered, config.KeptRounds, config.without)
 	r, span := newRun(w, config), []int{1, 10, 60}[w.Rand.IntN(3)]

@@ -47,6 +47,9 @@ type Config struct {
 	// Announce tells the other operators where else this node can be dialled.
 	Announce []Address
 	Relays   []Relay
+	// Window, which is optional, is how many bytes a TCP stream may have on their way: from 256 KiB, and by
+	// default 1 MiB. More raises throughput on a slow network, and lets more bulk get in front of a vote.
+	Window uint32
 
 	Version string
 	Logger  *slog.Logger // optional

@@ -92,7 +92,7 @@ func assemble(config Config) (*Network, error) {
 	n.host, err = host.New(host.Options{
 		Key: config.Identity.signing, Peers: peers, Addresses: n.addressesOf, Circuits: len(n.relays) > 0,
 		Refused: func() { n.strangers.Add(1) }, Patience: n.heartbeatInterval(),
-		DialFailed: n.dialFailed,
+		DialFailed: n.dialFailed, Window: config.Window,
 	})
 	if err != nil {
 		return nil, err

@@ -43,7 +43,7 @@ type Policy interface {
 	Echo(slot Slot, value *vcbc.Value) Audience
 	// Verify says whether a slot's proof is worth its pairing now. If not, it is asked again.
 	Verify(slot Slot) bool
-	// Reject says whether to vote 0 in a round whose leader's head is not delivered.
+	// Reject says whether to vote 0 in a round that cannot get a vote of 1 yet.
 	Reject(round uint64, leader int) bool
 }
 
@@ -53,7 +53,7 @@ type Config struct {
 	Self, Replicas int
 	Keys           vcbc.Keys
 	Policy         Policy
-	// Leader is the paper's F. Any Window rounds in a row must name different queues.
+	// Leader is the paper's F.
 	Leader func(round uint64) int
 	// Send takes a message for one peer or for wire.Others.
 	Send func(to int, m wire.Message)
@@ -61,7 +61,7 @@ type Config struct {
 	// peer has no second try.
 	Admit func(sender int, value []byte) error
 
-	Window     int  // rounds voted in at once: from 1 to Replicas
+	Window     int  // rounds voted in at once, at least 1
 	InFull     bool // later rounds of the window run in full, not only as far as input unanimity
 	FixedCoins bool // see aba.Config
 
@@ -85,6 +85,8 @@ type Loop struct {
 	oldest  uint64 // earlier rounds are forgotten
 	rounds  map[uint64]*roundState
 	dropped []uint64 // for each peer, the last round of a message that was too early to keep
+
+	present []bool // see Present; from round on, as of the last vote
 }
 
 // New returns a Loop at round 0.
@@ -96,7 +98,7 @@ func New(config Config) (*Loop, error) {
 	if config.Keys == nil {
 		return nil, errors.New("consensus needs Keys")
 	}
-	if config.Window < 1 || config.Window > config.Replicas || config.Depth < 1 {
+	if config.Window < 1 || config.Depth < 1 {
 		return nil, fmt.Errorf("a window of %d rounds or a depth of %d slots is out of range", config.Window, config.Depth)
 	}
 	return &Loop{
@@ -105,6 +107,7 @@ func New(config Config) (*Loop, error) {
 		queues:  make([]queue, group),
 		rounds:  make(map[uint64]*roundState),
 		dropped: make([]uint64, group),
+		present: make([]bool, config.Window),
 	}, nil
 }
 

@@ -83,7 +83,7 @@ func TestSimulation(t *testing.T) {
 		w := sim.New(seed, sim.Replicas(seed), trace)
 		n := w.Group.All()
 		config := agreement.Config{
-			Replicas: n, Window: []int{1, 2, n}[w.Rand.IntN(3)], InFull: w.Chance(2), FixedCoins: !w.Chance(3),
+			Replicas: n, Window: []int{1, 2, n, 3 * n}[w.Rand.IntN(4)], InFull: w.Chance(2), FixedCoins: !w.Chance(3),
 			Ahead: w.Rand.Uint64N(2), Depth: 1 + w.Rand.Uint64N(2),
 		}
 		w.Weather.FixedCoins = config.FixedCoins
@@ -180,6 +180,27 @@ func TestHeadAdvancesOnlyWhenItsRoundDecides1(t *testing.T) {
 	if got := fmt.Sprint(l.log, l.Head(1), l.Head(2)); got != "[0/0=a 1/0=a] {1 1} {2 0}" {
 		t.Errorf("the log and the heads are %s", got)
 	}
+}
+
+func TestALaterPassVotes1OnlyWithEverySlotThatItMayBeAbout(t *testing.T) {
+	l := newLone(agreement.Config{Window: 12, Depth: 4})
+	expect := func(when string, want ...string) {
+		t.Helper()
+		inputs := slices.DeleteFunc(l.sent, func(m string) bool { return !strings.HasPrefix(m, "INPUT") })
+		if l.sent = nil; !slices.Equal(inputs, want) {
+			t.Errorf("%s: voted %q, want %q", when, inputs, want)
+		}
+	}
+	l.fill(1, 0, "a")
+	l.fill(1, 2, "c")
+	expect("without slot 1", "INPUT round=1 1")
+	l.fill(1, 1, "b")
+	expect("with all three", "INPUT round=5 1", "INPUT round=9 1")
+
+	l.fill(2, 0, "a")
+	expect("with one slot", "INPUT round=2 1")
+	l.end(2, aba.Zero)
+	expect("once its round has refused it", "INPUT round=6 1")
 }
 
 func TestLaterRoundsGoOnlyAsFarAsTheirInputsUnlessInFull(t *testing.T) {

@@ -1,7 +1,10 @@
 package agreement
 
 import (
+	"slices"
+
 	"github.com/alea-dv/dvnode/internal/bft/aba"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 	"github.com/alea-dv/dvnode/internal/bft/wire"
 )
 
@@ -55,14 +58,40 @@ func (l *Loop) receiveVote(from int, m *wire.Message) error {
 	})
 }
 
+// survey finds the rounds of the window that can get a vote of 1. Which slot a round is about depends on
+// what its queue's earlier rounds decide, so every slot that it may turn out to be must be delivered.
+func (l *Loop) survey() {
+	var mayTake [quorum.MaxReplicas]uint64
+	var gap quorum.Set // the queues in which an earlier round may take a slot that is missing
+	for i := range l.present {
+		round := l.round + uint64(i)
+		leader := l.config.Leader(round)
+		if l.present[i] = false; gap.Has(leader) {
+			continue
+		}
+		b := l.Peek(Slot{leader, l.queues[leader].head + mayTake[leader]})
+		l.present[i] = b != nil && b.Delivered()
+		if take, decided := l.Decision(round); take || !decided {
+			if mayTake[leader]++; !l.present[i] {
+				gap.Add(leader)
+			}
+		}
+	}
+}
+
+// PresentAfter reports whether a later round of the window can get a vote of 1. It is for Policy.Reject.
+func (l *Loop) PresentAfter(round uint64) bool {
+	return slices.Contains(l.present[round+1-l.round:], true)
+}
+
 // vote gives an input to each round of the window that can have one.
 func (l *Loop) vote() {
-	for round := l.round; round < l.round+uint64(l.config.Window); round++ {
+	l.survey()
+	for i, present := range l.present {
+		round := l.round + uint64(i)
 		r := l.rounds[round]
 		if r == nil || r.NeedsInput() {
-			leader := l.config.Leader(round)
-			head := l.Peek(l.Head(leader))
-			if present := head != nil && head.Delivered(); present || l.config.Policy.Reject(round, leader) {
+			if present || l.config.Policy.Reject(round, l.config.Leader(round)) {
 				r = l.open(round)
 				r.Input(present)
 			}

@@ -7,7 +7,7 @@ import "context"
 // Set is a set of optimizations.
 type Set uint
 
-// The optimizations. All but the last two are the paper's.
+// The optimizations. All but the last three are the paper's.
 const (
 	// InputUnanimity ends a round after one message delay if all replicas vote alike.
 	InputUnanimity Set = 1 << iota
@@ -22,6 +22,8 @@ const (
 	FullRounds
 	// FixedCoins makes two coins in three constants, which need no signatures.
 	FixedCoins
+	// DeepPipeline votes on several batches of each queue at once, and sends more of them on a slow network.
+	DeepPipeline
 )
 
 type key struct{}

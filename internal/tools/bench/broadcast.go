@@ -22,6 +22,8 @@ const (
 	stampSize = 8 // a request begins with the time of its submission
 	warmUp    = time.Second
 	heapParts = 10
+	// broadcastWindow is wider than a validator's, which carries only 4 MB/s on a round trip of 100 ms.
+	broadcastWindow = 4 << 20
 )
 
 // BroadcastConfig describes a run of the atomic broadcast.
@@ -80,6 +82,7 @@ func Broadcast(ctx context.Context, config BroadcastConfig) (BroadcastResult, er
 	if err != nil {
 		return BroadcastResult{}, err
 	}
+	config.window = broadcastWindow
 	r := &broadcastRun{BroadcastConfig: config, began: time.Now(), ledger: newLedger(config.healthy())}
 	if r.cluster, err = startCluster(ctx, config.Setup, r.receive); err != nil {
 		return BroadcastResult{}, err

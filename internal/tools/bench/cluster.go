@@ -35,6 +35,8 @@ type Setup struct {
 	Silent int `json:"silent,omitzero"`
 	// Uplink caps what each operator sends to all peers together, in Mbit/s. 0 is no cap.
 	Uplink int `json:"uplink_mbit,omitzero"`
+
+	window uint32 // see p2p.Config
 }
 
 func (s Setup) live() int     { return s.Operators - s.Crashed }
@@ -119,7 +121,7 @@ func (c *cluster) start(receive func(to, from int, payload []byte)) (err error) 
 		}
 		network, err := p2p.New(p2p.Config{
 			Self: i, Identity: identities[i], Operators: known, Auth: c.Auth, Listen: []p2p.Address{anyPort},
-			Receive: func(from int, payload []byte) { receive(i, from, payload) },
+			Receive: func(from int, payload []byte) { receive(i, from, payload) }, Window: c.window,
 		})
 		if err != nil {
 			return err

@@ -25,6 +25,7 @@ func (w *Without) switches() map[string]func() {
 		"parallel-rounds":     off(optimization.ParallelRounds),
 		"full-rounds":         off(optimization.FullRounds),
 		"fixed-coins":         off(optimization.FixedCoins),
+		"deep-pipeline":       off(optimization.DeepPipeline),
 		"leader-prediction":   func() { w.leaderPrediction = true },
 		"undelivered-bound":   func() { w.bound = true },
 	}

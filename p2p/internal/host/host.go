@@ -5,6 +5,7 @@
 package host
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
@@ -48,6 +49,8 @@ type Options struct {
 	Patience time.Duration
 	// Circuits lets the host dial and be dialled through relays.
 	Circuits bool
+	// Window, if set, replaces streamWindow on TCP.
+	Window uint32
 }
 
 // Host is a libp2p host that listens nowhere until Listen is called.
@@ -122,7 +125,7 @@ func New(options Options) (*Host, error) {
 func (h *Host) addTransports(key crypto.PrivKey, gate *gater, options Options) (err error) {
 	resources := h.swarm.ResourceManager()
 	muxer := *yamux.DefaultTransport
-	muxer.MaxStreamWindowSize = streamWindow
+	muxer.MaxStreamWindowSize = cmp.Or(options.Window, streamWindow)
 	muxer.MaxMessageSize = noise.MaxPlaintextLength // the default needs a second record for its last 17 bytes
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer}}
 	if h.Noise, err = noise.New(noise.ID, key, muxers); err != nil {
