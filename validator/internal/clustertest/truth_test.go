@@ -308,6 +308,28 @@ func TestTakingNoPartIsNoMiss(t *testing.T) {
 	})
 }
 
+func TestWhatWasDoneJustBeforeAllRestartIsNoMiss(t *testing.T) {
+	t.Parallel()
+	setup := shortEpochs
+	setup.SyncSeats = 2
+	clustertest.Run(t, setup, func(c *clustertest.Cluster) {
+		c.Until(1.4)
+		if c.Peek(1, 1).SyncMessage.Done == 0 {
+			c.Fatal("the sync messages are not out yet")
+		}
+		for _, o := range c.Operators {
+			o.Kill()
+		}
+		for _, o := range c.Operators {
+			o.Start()
+		}
+		c.Until(4.9)
+		if got := pageOf(c, c.Operators[0]).duties("sync_message", 1, 1); len(got) != 1 || got[0].Missed > 0 {
+			c.Errorf("the sync messages of slot 1: %+v", got)
+		}
+	})
+}
+
 func TestAnOperatorThatDoesNotSignIsNotCounted(t *testing.T) {
 	t.Parallel()
 	clustertest.Run(t, shortEpochs, func(c *clustertest.Cluster) {

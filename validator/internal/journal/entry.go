@@ -27,6 +27,8 @@ type entry struct {
 	// reported is the slot in which the report was first seen.
 	reported phase0.Slot
 	tookPart bool
+	// witnessed says that the node ran from the slot's start. Otherwise its earlier run may have done the duty.
+	witnessed bool
 
 	// published says that some other operator did. failed says that so many did not that nobody can have.
 	published, failed bool
@@ -57,7 +59,10 @@ func (e *entry) sent() bool { return e.doneHere() || e.published }
 // hear takes the other operators' word on a duty that this one did not publish.
 func (e *entry) hear(s *status.Status) {
 	now := phase0.Slot(s.Chain.Slot)
-	failures, undecided := 1, 0
+	failures, undecided := 0, 0
+	if e.witnessed {
+		failures++
+	}
 	for _, peer := range s.Operators {
 		switch published, failed := peer.Outcomes.Of(uint64(e.slot), uint8(e.kind)); {
 		case peer.Number == s.Self:

@@ -38,6 +38,7 @@ type Journal struct {
 	early      string
 	excused    phase0.Slot
 	shortSince *uint64
+	recovered  phase0.Slot
 	begun      bool
 
 	logger  *slog.Logger
@@ -123,7 +124,7 @@ func (j *Journal) Update(s *status.Status) (settled []status.Duty) {
 			e.trouble = j.explainSilence(s, e.slot)
 		}
 		if e.report != nil && !e.sent() {
-			e.reported = cmp.Or(e.reported, now)
+			e.reported, e.witnessed = cmp.Or(e.reported, now), !s.Chain.Start(uint64(e.slot)).Before(s.Started)
 			e.hear(s)
 		}
 		e.hopeless = old || onChain(e.kind) && inGap(s.Record.Gaps, e.slot) ||
@@ -143,7 +144,7 @@ func (j *Journal) Update(s *status.Status) (settled []status.Duty) {
 
 func (j *Journal) noteTroubles(s *status.Status, now phase0.Slot) {
 	if !j.begun {
-		j.begun, j.excused = true, now
+		j.begun, j.excused, j.recovered = true, now, now
 		for slot := now - min(now, status.KeptSlots); slot < now; slot++ {
 			if s.Chain.Start(uint64(slot) + 1).After(s.Started) {
 				j.troubles[slot] = j.early
@@ -154,10 +155,10 @@ func (j *Journal) noteTroubles(s *status.Status, now phase0.Slot) {
 		j.excused, j.troubles[now] = now, s.Hindrance
 	}
 	maps.DeleteFunc(j.troubles, func(slot phase0.Slot, _ string) bool { return slot+status.KeptSlots <= now })
-	if s.Spare >= 0 {
-		j.shortSince = nil
-	} else if j.shortSince == nil {
-		j.shortSince = new(uint64(now))
+	if s.Spare < 0 {
+		j.shortSince = cmp.Or(j.shortSince, new(uint64(now)))
+	} else if j.shortSince != nil {
+		j.shortSince, j.recovered = nil, now
 	}
 }
 
@@ -184,11 +185,11 @@ func (j *Journal) Outcomes() (o status.Outcomes) {
 		if uint64(e.slot) < o.FirstSlot {
 			break
 		}
-		list := o.Failed
-		if e.doneHere() {
-			list = o.Published
+		if i := uint64(e.slot) - o.FirstSlot; e.doneHere() {
+			o.Published[i] |= 1 << e.kind
+		} else if e.witnessed {
+			o.Failed[i] |= 1 << e.kind
 		}
-		list[uint64(e.slot)-o.FirstSlot] |= 1 << e.kind
 	}
 	return o
 }
@@ -206,7 +207,8 @@ func (j *Journal) Fill(s *status.Status, gaps []duties.Gap) {
 	oldest := max(s.Chain.Slot+1, status.KeptSlots) - status.KeptSlots
 	started := uint64(max(0, s.Started.Sub(s.Chain.Genesis).Seconds()) / s.Chain.SlotSeconds)
 	r := &status.Record{
-		FromSlot: max(oldest, started), Gaps: []status.Gap{}, Excused: uint64(j.excused), ShortSince: j.shortSince,
+		FromSlot: max(oldest, started), Gaps: []status.Gap{},
+		Excused: uint64(j.excused), ShortSince: j.shortSince, Recovered: uint64(j.recovered),
 	}
 	for _, e := range j.entries {
 		slot, duty := uint64(e.slot), e.duty()

@@ -42,6 +42,7 @@ func (f *fixture) look(slot phase0.Slot) *status.Status {
 		Operators: []status.Operator{{Linked: true}},
 	}
 	for _, peer := range f.peers {
+		peer.Update(&status.Status{Chain: s.Chain, Record: &status.Record{}})
 		s.Operators = append(s.Operators, status.Operator{Number: peer.self, Linked: true, Outcomes: peer.Outcomes()})
 	}
 	f.Fill(s, nil)

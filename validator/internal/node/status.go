@@ -59,7 +59,7 @@ func (n *Node) watch(ctx context.Context) {
 func publicProblem(s *status.Status) string {
 	switch {
 	case s.Warns(status.KeySigner):
-		return "it cannot sign, for want of its slashing database or remote signer"
+		return status.ProblemSigner
 	case !slices.ContainsFunc(s.Beacons, status.Beacon.Usable):
 		states := map[string]string{"el_offline": "without its execution client", "wrong_chain": "on another chain"}
 		return status.ProblemBeacon + cmp.Or(states[s.Beacons[0].State], s.Beacons[0].State)

@@ -68,7 +68,9 @@ func (s *Status) weigh() (e evidence) {
 			if duty.Kind == "attestation" && slot.Slot > s.Record.Excused {
 				lasts = 2 * s.Chain.SlotsPerEpoch
 			}
-			if duty.Missed*failingShare > duty.Due && slot.Slot+lasts >= now {
+			// What was lost for want of operators says nothing of the present once they are back.
+			over := slot.Slot <= s.Record.Recovered && s.Record.Recovered < now
+			if duty.Missed*failingShare > duty.Due && slot.Slot+lasts >= now && !over {
 				e.failing = append(e.failing, miss{duty, slot.Slot, slot.Time})
 			}
 		}
@@ -80,9 +82,7 @@ func (s *Status) weigh() (e evidence) {
 
 // judge says whether duties are being done, and returns the headline if that is all there is to say.
 func (s *Status) judge(e evidence, linked, working int) (state State, headline string) {
-	// The operators that this node cannot reach may be enough by themselves.
-	cutOff := len(s.Operators)-linked >= s.Cluster.Needed
-	lost, done := 0, 0
+	cutOff, lost, done := s.cutOff(), 0, 0
 	for _, operator := range s.Operators {
 		if operator.Sees == StateLost {
 			lost++
@@ -99,10 +99,12 @@ func (s *Status) judge(e evidence, linked, working int) (state State, headline s
 		return StateLost, "The chain has slashed " + Count(s.Validators.ByStatus["active_slashed"], "validator")
 	case s.Validators.Known && s.Validators.active() == 0 && len(e.failing) == 0:
 		return StateIdle, "No validator is active"
-	case !cutOff && s.noBeacons():
+	case s.noBeacons():
 		return StateLost, "Nothing is reaching the chain"
 	case !cutOff && linked < s.Cluster.Needed, linked < s.Cluster.Needed && len(e.failing) > 0:
 		return StateLost, "No quorum: duties are being missed"
+	case linked >= s.Cluster.Needed && linked-s.unableToSign() < s.Cluster.Needed:
+		return StateLost, "Too few operators can sign: duties are being missed"
 	case e.blind && done > lost:
 		return StateDone, ""
 	case len(e.failing) == 1 && e.failing[0].Kind != "attestation":
@@ -122,12 +124,27 @@ func (s *Status) judge(e evidence, linked, working int) (state State, headline s
 	return StateDone, ""
 }
 
-// noBeacons reports whether no linked operator has a beacon node to publish through.
+// cutOff reports whether the operators that this node cannot reach are enough by themselves.
+func (s *Status) cutOff() bool {
+	unlinked := slices.DeleteFunc(slices.Clone(s.Operators), func(o Operator) bool { return o.Linked })
+	return len(unlinked) >= s.Cluster.Needed
+}
+
+// noBeacons reports whether no operator is known or likely to have a beacon node to publish through.
 func (s *Status) noBeacons() bool {
-	return len(s.Beacons) > 0 && !slices.ContainsFunc(s.Beacons, Beacon.Usable) &&
+	return !s.cutOff() && len(s.Beacons) > 0 && !slices.ContainsFunc(s.Beacons, Beacon.Usable) &&
 		!slices.ContainsFunc(s.Operators, func(o Operator) bool {
 			return o.Number != s.Self && o.Linked && !strings.HasPrefix(o.Problem, ProblemBeacon)
 		})
+}
+
+func (s *Status) unableToSign() (count int) {
+	for _, o := range s.Operators {
+		if o.Linked && o.Problem == ProblemSigner || o.Number == s.Self && s.Warns(KeySigner) {
+			count++
+		}
+	}
+	return count
 }
 
 func (v Validators) active() int { return v.ByStatus["active_ongoing"] + v.ByStatus["active_exiting"] }

@@ -22,6 +22,8 @@ type Record struct {
 	Excused uint64 `json:"-"`
 	// ShortSince is the slot since which too few operators have been working, or nil.
 	ShortSince *uint64 `json:"-"`
+	// Recovered is the last slot in which such a time ended, or in which this node started.
+	Recovered uint64 `json:"-"`
 }
 
 // Gap is a run of slots, both ends included, whose duties could not be checked against the chain.

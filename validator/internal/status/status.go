@@ -112,6 +112,7 @@ type Operator struct {
 // These begin an operator's Problem, in every release.
 const (
 	ProblemBeacon   = "its beacon node is "
+	ProblemSigner   = "it cannot sign, for want of its slashing database or remote signer"
 	ProblemWatching = "nothing is signed until the doppelganger watch"
 )
 

@@ -143,6 +143,16 @@ func TestTheHeadlineIsRedOnlyWhileDutiesAreLost(t *testing.T) {
 			"after recent misses"},
 		"one in hundreds":        {record(slotWith(98, "attestation", Done), many), Warn, "after recent misses"},
 		"the chain stands still": {record(slotWith(90, "attestation", Pending)), Warn, "Not known yet"},
+		"the quorum is back": {func(s *Status) {
+			s.Slots, s.Record.Recovered = []Slot{slotWith(98, "block", Missed), attested}, 99
+		}, Warn, "after recent misses"},
+		"cut off since": {func(s *Status) {
+			s.Slots, s.Record.Recovered = []Slot{slotWith(96, "block", Missed)}, 97
+			s.Operators[1].Linked, s.Operators[2].Linked, s.Operators[3].Linked = false, false, false
+		}, Warn, "cut off"},
+		"two cannot sign": {func(s *Status) {
+			s.Operators[1].Problem, s.Operators[2].Linked = ProblemSigner, false
+		}, Fail, "Too few operators can sign"},
 		"blind, and told done": {blind(StateDone, StateDone, StateLost), Warn,
 			"Duties go on, with trouble at this"},
 		"blind, and told lost":    {blind(StateLost, StateDone, StateLost), Fail, "Duties are being missed"},
