@@ -76,6 +76,7 @@ func playSeed(t *testing.T, seed uint64, operators int, slots uint64, deck []epi
 			o.Start()
 		}
 		s.settle()
+		defer s.readPages()()
 		for s.episodes == 0 || c.Slot() < slots {
 			for _, i := range random.Perm(len(deck)) {
 				s.pause(0, 1)
