@@ -224,6 +224,7 @@ func TestTekusHistoryIsRead(t *testing.T) {
 	for name, file := range map[string][2]string{
 		"its own record":           {"$a.yml", record + `genesisValidatorsRoot: "` + hoodiRoot + `"`},
 		"a record without a root":  {"$a.yml", record},
+		"a record from an editor":  {"$a.yml", strings.NewReplacer("\n", "\r", " ", "\u00a0").Replace(record)},
 		"an export without a root": {"export.json", export},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -256,6 +257,7 @@ func TestBroughtFilesThatStopTheCommand(t *testing.T) {
 		"its aliases repeat":          {"keys/proposers.yml": "default_config:\n" + bomb},
 		"no number for":               {"keys/$a.yml": "lastSignedBlockSlot: 81\nlastSignedAttestationSourceEpoch: 9"},
 		"teku slashing-protection ex": {"keys/record.yml": "lastSignedBlockSlot: 81"},
+		"h.json as slashing history":  {"keys/h.json": "// mine\n" + `{"metadata": {"interchange_format_version": "5"}}`},
 		"shares of a dvnode cluster":  {"keys/cluster.json": `{"format": "dvnode-cluster", "fee_recipient": ""}`},
 	} {
 		if s := files.withKeys().split(t, "hoodi"); s.err == nil || !strings.Contains(s.err.Error(), want) {

@@ -17,7 +17,7 @@ import (
 
 // tekuField is a line of the YAML in which Teku keeps one validator's watermarks. The file is too
 // plain to need a YAML parser.
-var tekuField = regexp.MustCompile(`(?m)^[ \t]*(genesisValidatorsRoot|lastSigned\w+)[ \t]*:([^#\n]*)`)
+var tekuField = regexp.MustCompile(`(?m)(?:^|\r)[ \t]*(genesisValidatorsRoot|lastSigned\w+)[ \t]*:([^#\n]*)`)
 
 // parseTekuRecord reads a file of Teku's slashprotection folder, which is named after its validator.
 func parseTekuRecord(path string, raw []byte) (History, error) {
@@ -36,7 +36,7 @@ func parseTekuRecord(path string, raw []byte) (History, error) {
 		if _, twice := fields[field[1]]; twice {
 			return History{}, fmt.Errorf("it is one of Teku's own records, but has %s twice; %s", field[1], wayOut)
 		}
-		fields[field[1]] = strings.Trim(field[2], " \t\"'")
+		fields[field[1]] = strings.Trim(field[2], " \t\u00a0\"'")
 	}
 	// Teku writes null for what was never signed, and reads the largest number as the same.
 	number := func(name string) (n uint64, signed bool) {

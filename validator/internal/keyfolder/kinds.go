@@ -25,7 +25,7 @@ var (
 
 	// These are for a file's start, in lower case.
 	historyText = regexp.MustCompile(
-		`^\s*\{[\s\S]*"(interchange_format_version|signed_blocks|signed_attestations)"|(?m)^\s*lastsigned\w+\s*:`)
+		`"(interchange_format_version|signed_blocks|signed_attestations)"\s*:|(?m)(^|\r)\s*lastsigned\w+\s*:`)
 	proposerConfigText = regexp.MustCompile(`(?m)(^\s*|["'{])(proposer|default)_config["']?\s*:`)
 	feeRecipientText   = regexp.MustCompile(`[fF]ee[-_ ]?[rR]ecipient`)
 )
