@@ -69,12 +69,19 @@ func newCreateDefinitionCommand() *cobra.Command {
 
 func termsFlags(cmd *cobra.Command, terms *validator.Terms) {
 	flags := cmd.Flags()
-	flags.StringVar(&terms.Network, "network", "", "mainnet, hoodi, sepolia, or a genesis fork version such as 0x00000001")
+	flags.StringVar(&terms.Network, "network", "",
+		"mainnet, hoodi, sepolia, gnosis, chiado, or a genesis fork version such as 0x00000001")
 	flags.StringVar(&terms.FeeRecipient, "fee-recipient", "", "`address` that gets the blocks' fees")
-	flags.Uint64Var(&terms.GasLimit, "gas-limit", validator.DefaultGasLimit, "gas limit to ask of builders")
+	flags.Uint64Var(&terms.GasLimit, "gas-limit", validator.DefaultGasLimit,
+		"gas limit to ask of builders; on gnosis and chiado, 17000000 unless it is given")
+	cmd.PreRun = func(*cobra.Command, []string) {
+		if !flags.Changed("gas-limit") {
+			terms.GasLimit = 0 // The network decides.
+		}
+	}
 	flags.StringVar(&terms.Auth, "auth", "hmac", "how operators authenticate messages: hmac or bls")
 	flags.StringVar(&terms.Mode, "mode", "fast", "consensus mode: fast or paper")
-	choices(cmd, "network", "mainnet", "hoodi", "sepolia")
+	choices(cmd, "network", "mainnet", "hoodi", "sepolia", "gnosis", "chiado")
 	choices(cmd, "auth", "hmac", "bls")
 	choices(cmd, "mode", "fast", "paper")
 	require(cmd, "network", "fee-recipient")
@@ -83,6 +90,7 @@ func termsFlags(cmd *cobra.Command, terms *validator.Terms) {
 func depositFlags(cmd *cobra.Command, deposit *validator.Deposit) {
 	flags := cmd.Flags()
 	flags.StringVar(&deposit.WithdrawalAddress, "withdrawal-address", "", "`address` that new validators' stake and rewards go to, for good")
-	flags.BoolVar(&deposit.Compounding, "compounding", false, "use 0x02 withdrawal credentials, which stake up to 2048 ETH")
-	flags.StringVar(&deposit.Amount, "amount", "", "each new validator's deposit in `ETH` (default 32)")
+	flags.BoolVar(&deposit.Compounding, "compounding", false, "use 0x02 withdrawal credentials, which stake up to 2048 ETH or 64 GNO")
+	flags.StringVar(&deposit.Amount, "amount", "",
+		"each new validator's deposit in `ETH` (default 32), or in GNO on gnosis and chiado (default 1)")
 }

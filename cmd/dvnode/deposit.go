@@ -23,7 +23,8 @@ the nodes sign it. Nothing is sent: 'dvnode deposit export' writes the file.`,
 	yesFlag(cmd, &config.Yes)
 	validatorsOrAllFlags(cmd, &validators, &all)
 	depositFlags(cmd, &terms)
-	cmd.Flag("amount").Usage = "each validator's deposit in `ETH` (default 32)"
+	cmd.Flag("amount").Usage = "each validator's deposit in `ETH` (default 32), " +
+		"or in GNO on gnosis and chiado (default 1)"
 	cmd.Flag("withdrawal-address").Usage = "the validators' withdrawal `address`, which a first deposit sets for good"
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		return validator.ApproveDeposit(cmd.Context(), *config, validators, all, terms)

@@ -32,6 +32,7 @@ type Config struct {
 	GloasEpoch       phase0.Epoch // 0 for never
 	UnknownForkEpoch phase0.Epoch // of a fork that is only announced; 0 for none
 	Seed             uint64       // draws the committees
+	ValidatorsRoot   phase0.Root  // that of genesis; by default the seed draws it
 	// SyncSeats, if set, is how many seats of each sync committee go to validators under test, in place
 	// of their share by lot. On mainnet a cluster seldom has one, and each costs work in every slot.
 	SyncSeats *int

@@ -21,16 +21,25 @@ type Preset string
 const (
 	Minimal Preset = "minimal"
 	Mainnet Preset = "mainnet"
+	// Gnosis is Mainnet with shorter epochs, a longer sync period and fewer withdrawals.
+	Gnosis Preset = "gnosis"
 )
 
 // SlotsPerEpoch returns the length of the preset's epochs.
-func (p Preset) SlotsPerEpoch() uint64 { return p.pick(8, 32) }
+func (p Preset) SlotsPerEpoch() uint64 { return p.pickWithGnosis(8, 32, 16) }
 
 // Network returns the genesis fork version, in hexadecimal.
 func (p Preset) Network() string { return fmt.Sprintf("%#x", p.version(0)) }
 
 func (p Preset) version(fork byte) phase0.Version {
-	return phase0.Version{fork, 0, 0, byte(p.pick(1, 0))}
+	return phase0.Version{fork, 0, 0, byte(p.pickWithGnosis(1, 0, 0x64))}
+}
+
+func (p Preset) pickWithGnosis(minimal, mainnet, gnosis uint64) uint64 {
+	if p == Gnosis {
+		return gnosis
+	}
+	return p.pick(minimal, mainnet)
 }
 
 func (p Preset) pick(minimal, mainnet uint64) uint64 {
@@ -99,8 +108,8 @@ type rules struct {
 
 func newRules(config Config) (*rules, error) {
 	p := config.Preset
-	if p != Minimal && p != Mainnet {
-		return nil, fmt.Errorf("the preset is %q, and must be minimal or mainnet", p)
+	if p != Minimal && p != Mainnet && p != Gnosis {
+		return nil, fmt.Errorf("the preset is %q, and must be minimal, mainnet or gnosis", p)
 	}
 	r := &rules{
 		preset:         p,
@@ -108,10 +117,13 @@ func newRules(config Config) (*rules, error) {
 		maxCommittees:  p.pick(4, 64),
 		committeeSize:  p.pick(4, 128),
 		syncSize:       p.pick(32, 512),
-		syncPeriod:     p.pick(8, 256),
+		syncPeriod:     p.pickWithGnosis(8, 256, 512),
 		payloadSeats:   p.pick(16, 512),
 		gloasEpoch:     config.GloasEpoch,
 		validatorsRoot: sha256.Sum256(fmt.Appendf(nil, "dvnode %s %d", p, config.Seed)),
+	}
+	if config.ValidatorsRoot != (phase0.Root{}) {
+		r.validatorsRoot = config.ValidatorsRoot
 	}
 	if r.gloasEpoch == 0 {
 		r.gloasEpoch = farFuture
@@ -174,7 +186,7 @@ func (r *rules) numbers(slotTime time.Duration) map[string]uint64 {
 		"MAX_SEED_LOOKAHEAD":                       maxSeedLookahead,
 		"MAX_VALIDATORS_PER_COMMITTEE":             2048,
 		"MAX_VOLUNTARY_EXITS":                      maxExits,
-		"MAX_WITHDRAWALS_PER_PAYLOAD":              r.preset.pick(4, 16),
+		"MAX_WITHDRAWALS_PER_PAYLOAD":              r.preset.pickWithGnosis(4, 16, 8),
 		"MIN_SEED_LOOKAHEAD":                       1,
 		"PAYLOAD_ATTESTATION_DUE_BPS":              7500,
 		"PAYLOAD_DUE_BPS":                          payloadDueBPS,

@@ -157,7 +157,7 @@ func (l *Ledger) mergeConsent(c consent) error {
 		return err
 	}
 	if c.Purpose == Deposit {
-		if err := c.Deposit.Validate(); err != nil {
+		if err := c.Deposit.Validate(l.member.Cluster.Network); err != nil {
 			return err
 		}
 	}

@@ -91,7 +91,8 @@ func (l *Ledger) Describe(purpose Purpose, validators []int) []string {
 // DescribeDeposit sets a deposit out, and says who has approved it.
 func (l *Ledger) DescribeDeposit(r DepositRequest) string {
 	return fmt.Sprintf("deposit for %s of %s: %s",
-		l.describeValidators(r.Validators), r.Terms, l.describeApprovers(l.DepositApprovers(r)))
+		l.describeValidators(r.Validators), r.Terms.Phrase(l.member.Cluster.Network),
+		l.describeApprovers(l.DepositApprovers(r)))
 }
 
 // DescribeLegacy says why approvals by identity alone still count. It returns "" if they do not.

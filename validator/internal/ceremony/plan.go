@@ -139,7 +139,7 @@ func (p *Plan) validate() error {
 	if p.NewValidators == 0 {
 		return nil
 	}
-	return p.Deposit.Validate()
+	return p.Deposit.Validate(p.Network)
 }
 
 func (p *Plan) stays(operator cluster.Operator) bool {
@@ -208,7 +208,7 @@ func (p *Plan) Describe() string {
 	text.WriteString(p.Terms.Describe())
 	fmt.Fprintf(&text, "Validators     %d that keep their public keys, and %d new\n", len(p.Previous.Validators), p.NewValidators)
 	if p.NewValidators > 0 {
-		text.WriteString(p.Deposit.Describe())
+		text.WriteString(p.Deposit.Describe(p.Network))
 	}
 	return text.String()
 }

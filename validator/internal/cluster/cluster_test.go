@@ -9,6 +9,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/alea-dv/dvnode/oneshot"
 	"github.com/alea-dv/dvnode/p2p"
@@ -168,19 +169,43 @@ func TestAddressChecksum(t *testing.T) {
 }
 
 func TestAmounts(t *testing.T) {
-	for text, want := range map[string]uint64{"32": 32e9, "  40.5 ETH  ": 40.5e9, "1.000000001eth": 1e9 + 1} {
-		if got, err := ParseEther(text); err != nil || uint64(got) != want {
-			t.Errorf("%q: got %d, %v", text, got, err)
+	hoodi, gnosis := must(ParseNetwork("hoodi")), must(ParseNetwork("gnosis"))
+	for network, amounts := range map[Network]map[string]uint64{
+		hoodi:  {"32": 32e9, "  40.5 ETH  ": 40.5e9, "1.000000001eth": 1e9 + 1},
+		gnosis: {"1": 32e9, "1.5 GNO": 48e9, "0.03125": 1e9, "64gno": 2048e9, "99999999": 99999999 * 32e9},
+	} {
+		for text, want := range amounts {
+			if got, err := network.Coin().Parse(text); err != nil || uint64(got) != want {
+				t.Errorf("%q: got %d, %v", text, got, err)
+			}
 		}
 	}
-	for _, text := range []string{"", "32,5", "-1", "1e3", "32000000000", "1.0000000001"} {
-		_, err := ParseEther(text)
-		wantError(t, err, "not an amount")
+	for _, text := range []string{"", "32,5", "-1", "1e3", "32000000000", "1.0000000001", "1 GNO"} {
+		_, err := hoodi.Coin().Parse(text)
+		wantError(t, err, "not an amount of ETH")
 	}
-	wantError(t, Deposit{Address{1}, false, 33 * ether}.Validate(), "--compounding")
-	wantError(t, Deposit{Address{1}, true, 2048*ether + 1}.Validate(), "2048.000000001 ETH")
-	wantError(t, Deposit{Address{1}, true, ether - 1}.Validate(), "from 1 to 2048")
-	wantError(t, Deposit{Gwei: 32 * ether}.Validate(), "--withdrawal-address")
+	_, err := gnosis.Coin().Parse("32 ETH")
+	wantError(t, err, "not an amount of GNO")
+	wantError(t, Deposit{Address{1}, false, 33 * ether}.Validate(hoodi), "--compounding")
+	wantError(t, Deposit{Address{1}, true, 2048*ether + 1}.Validate(hoodi), "2048.000000001 ETH")
+	wantError(t, Deposit{Address{1}, true, ether - 1}.Validate(hoodi), "from 1 to 2048")
+	wantError(t, Deposit{Gwei: 32 * ether}.Validate(hoodi), "--withdrawal-address")
+	wantError(t, Deposit{Address{1}, false, 1024 * ether}.Validate(gnosis), "only 1 GNO of a deposit of 32 GNO")
+	wantError(t, Deposit{Address{1}, true, 1}.Validate(gnosis), "from 0.03125 to 64 GNO, and this is 0.00000000003125 GNO")
+}
+
+// The chains' config.yaml files give these epochs for Fulu, each with its time in a comment.
+func TestGnosisClocksMeetTheirForks(t *testing.T) {
+	for name, fulu := range map[string]struct {
+		epoch time.Duration
+		time  string
+	}{"gnosis": {1714688, "2026-04-14 12:06:20"}, "chiado": {1353216, "2026-03-16 09:33:00"}} {
+		chain, known := must(ParseNetwork(name)).Chain()
+		got := chain.Genesis.Add(fulu.epoch * time.Duration(chain.SlotsPerEpoch) * chain.SlotDuration)
+		if !known || got.UTC().Format(time.DateTime) != fulu.time || chain.SlotDuration != 5*time.Second {
+			t.Errorf("%s reaches Fulu at %v, with slots of %v", name, got.UTC(), chain.SlotDuration)
+		}
+	}
 }
 
 func TestRecordSurvivesEmailAndShowsDamage(t *testing.T) {
@@ -233,8 +258,11 @@ func FuzzFiles(f *testing.F) {
 		if a, err := ParseAddress(string(text)); err == nil && must(ParseAddress(a.String())) != a {
 			t.Error("the address changed when written")
 		}
-		if gwei, err := ParseEther(string(text)); err == nil && must(ParseEther(Deposit{Gwei: gwei}.ether())) != gwei {
-			t.Error("the amount changed when written")
+		for _, network := range namedNetworks() {
+			coin := network.Coin()
+			if gwei, err := coin.Parse(string(text)); err == nil && must(coin.Parse(coin.Format(gwei))) != gwei {
+				t.Error("the amount changed when written")
+			}
 		}
 		if c, err := Parse(text); err == nil && must(Parse(must(c.Encode()))).Hash != c.Hash {
 			t.Error("the cluster changed when written")

@@ -47,7 +47,7 @@ func (d *Definition) validate() error {
 	if err := d.Validate(int(min(d.Validators, 1<<31-1))); err != nil {
 		return err
 	}
-	return d.Deposit.Validate()
+	return d.Deposit.Validate(d.Network)
 }
 
 // Encode returns the definition file.
@@ -66,5 +66,5 @@ func (d *Definition) Hash() Hash {
 
 // Describe sets the definition out for a person to check.
 func (d *Definition) Describe() string {
-	return fmt.Sprintf("Definition     %s\n%sValidators     %d\n%s", d.Hash().Short(), d.Terms.Describe(), d.Validators, d.Deposit.Describe())
+	return fmt.Sprintf("Definition     %s\n%sValidators     %d\n%s", d.Hash().Short(), d.Terms.Describe(), d.Validators, d.Deposit.Describe(d.Network))
 }

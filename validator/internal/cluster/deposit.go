@@ -4,8 +4,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"regexp"
-	"strconv"
 	"strings"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
@@ -16,11 +14,8 @@ import (
 	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
 
-const (
-	ether = 1_000_000_000 // in Gwei
-	// The launchpad refuses a file that does not name a recent enough deposit CLI.
-	launchpadVersion = "2.7.0"
-)
+// The launchpad refuses a file that does not name a recent enough deposit CLI.
+const launchpadVersion = "2.7.0"
 
 // Deposit is how each new validator is funded, and where its stake returns to.
 type Deposit struct {
@@ -30,31 +25,18 @@ type Deposit struct {
 	Gwei        userfile.Uint `json:"amount_gwei"`
 }
 
-var etherPattern = regexp.MustCompile(`^(?i)(\d{1,9})(?:\.(\d{1,9}))? ?(?:eth)?$`)
-
-// ParseEther returns an amount such as 32 or 40.5 in Gwei.
-func ParseEther(text string) (userfile.Uint, error) {
-	parts := etherPattern.FindStringSubmatch(strings.TrimSpace(text))
-	if parts == nil {
-		return 0, fmt.Errorf("%.40q is not an amount of ETH; write it as 32 or 40.5, with no commas and not in Gwei", text)
-	}
-	gwei, err := strconv.ParseUint(parts[1]+(parts[2] + "000000000")[:9], 10, 64)
-	return userfile.Uint(gwei), err
-}
-
-func (d Deposit) ether() string {
-	return strings.TrimSuffix(strings.TrimRight(fmt.Sprintf("%d.%09d", d.Gwei/ether, d.Gwei%ether), "0"), ".") + " ETH"
-}
-
 // Validate says what is wrong with the deposit, if anything.
-func (d Deposit) Validate() error {
-	switch {
+func (d Deposit) Validate(network Network) error {
+	switch amount := network.Coin().Format; {
 	case d.WithdrawalAddress == Address{}:
-		return errors.New("new keys need a withdrawal address, which has no default because the stake returns to it for good; give --withdrawal-address")
-	case d.Gwei < ether || d.Gwei > 2048*ether:
-		return fmt.Errorf("a deposit must be from 1 to 2048 ETH, and this is %s", d.ether())
-	case d.Gwei > 32*ether && !d.Compounding:
-		return fmt.Errorf("only 32 ETH of a deposit of %s would be staked; lower the amount or give --compounding", d.ether())
+		return errors.New("new keys need a withdrawal address, which has no default because the stake returns to it " +
+			"for good; give --withdrawal-address")
+	case d.Gwei < minDeposit || d.Gwei > maxDeposit:
+		return fmt.Errorf("a deposit must be from %s to %s, and this is %s",
+			strings.Fields(amount(minDeposit))[0], amount(maxDeposit), amount(d.Gwei))
+	case d.Gwei > FullDeposit && !d.Compounding:
+		return fmt.Errorf("only %s of a deposit of %s would be staked; lower the amount or give --compounding",
+			amount(FullDeposit), amount(d.Gwei))
 	}
 	return nil
 }
@@ -69,17 +51,19 @@ func (d Deposit) Credentials() []byte {
 }
 
 // Describe sets the deposit out for a person to check.
-func (d Deposit) Describe() string {
-	note := ""
-	if d.Gwei < 32*ether {
-		note = " (a validator starts only once it is topped up to 32 ETH)"
+func (d Deposit) Describe(network Network) string {
+	amount, note := network.Coin().Format, ""
+	if d.Gwei < FullDeposit {
+		note = " (a validator starts only once it is topped up to " + amount(FullDeposit) + ")"
 	}
-	return fmt.Sprintf("Deposit        %s each%s\nWithdrawals to %s, with %#x credentials\n", d.ether(), note, d.WithdrawalAddress, d.Credentials()[:1])
+	return fmt.Sprintf("Deposit        %s each%s\nWithdrawals to %s, with %#x credentials\n",
+		amount(d.Gwei), note, d.WithdrawalAddress, d.Credentials()[:1])
 }
 
-// String sets the deposit out within a sentence.
-func (d Deposit) String() string {
-	return fmt.Sprintf("%s each, with %#x credentials for %s", d.ether(), d.Credentials()[:1], d.WithdrawalAddress)
+// Phrase sets the deposit out within a sentence.
+func (d Deposit) Phrase(network Network) string {
+	return fmt.Sprintf("%s each, with %#x credentials for %s",
+		network.Coin().Format(d.Gwei), d.Credentials()[:1], d.WithdrawalAddress)
 }
 
 // Message returns what a validator's key signs to make this deposit.

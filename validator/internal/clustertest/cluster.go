@@ -34,11 +34,12 @@ import (
 
 	"github.com/alea-dv/dvnode/internal/testing/memnet"
 	"github.com/alea-dv/dvnode/internal/tools/chain"
+	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/node"
 )
 
 const (
-	// SlotTime is mainnet's.
+	// SlotTime is mainnet's, and that of every scenario that names no other Setup.Network.
 	SlotTime = 12 * time.Second
 	// FeeRecipient is the one in the cluster file.
 	FeeRecipient = "0xfee0000000000000000000000000000000000fee"
@@ -67,6 +68,8 @@ type Setup struct {
 	SyncSeats int
 	// Preset may be chain.Minimal, whose epochs of 8 slots make a scenario of many epochs cheaper.
 	Preset chain.Preset
+	// Network, if set, is one that dvnode knows by name. The chain takes its root and its slot time.
+	Network string
 	// FirstSlot is the slot that begins soon after the scenario does.
 	FirstSlot uint64
 	// GloasEpoch is 0 for never.
@@ -112,6 +115,7 @@ type Cluster struct {
 	dir   string
 	all   []*Operator // with those that the scenario added
 	first time.Time   // the start of slot 0
+	slot  time.Duration
 }
 
 // Run starts a chain and a cluster, and calls the scenario six seconds before Setup.FirstSlot.
@@ -119,7 +123,7 @@ func Run(t *testing.T, setup Setup, scenario func(*Cluster)) {
 	t.Helper()
 	dir := memoryDir(t)
 	synctest.Test(t, func(t *testing.T) {
-		c := &Cluster{T: t, Setup: setup.withDefaults(), ctx: t.Context(), dir: dir}
+		c := &Cluster{T: t, Setup: setup.withDefaults(), ctx: t.Context(), dir: dir, slot: SlotTime}
 		c.Network, c.Sockets = newNetwork(c.Setup.Seed, c.Setup.Link), c.net.NewProcess()
 		if c.Setup.Create != nil {
 			c.Setup.Create(c)
@@ -152,13 +156,21 @@ func memoryDir(t *testing.T) string {
 // Addresses are on loopback and have ports that nothing uses, in case something dials past its seam.
 func beaconAddress(number int) string { return fmt.Sprintf("127.77.0.%d:1", number+1) }
 
+func (c *Cluster) network() cluster.Network {
+	network, err := cluster.ParseNetwork(cmp.Or(c.Setup.Network, c.Setup.Preset.Network()))
+	c.Check(err)
+	return network
+}
+
 func (c *Cluster) startChain() {
 	s := c.Setup
-	c.first = time.Now().Add(headStart - time.Duration(s.FirstSlot)*SlotTime)
+	clock, _ := c.network().Chain()
+	c.slot = clock.SlotDuration
+	c.first = time.Now().Add(headStart - time.Duration(s.FirstSlot)*c.slot)
 	config := chain.Config{
-		Preset: s.Preset, SlotTime: SlotTime, Genesis: c.first, Endpoints: s.Operators * s.Beacons, Seed: s.Seed,
+		Preset: s.Preset, SlotTime: c.slot, Genesis: c.first, Endpoints: s.Operators * s.Beacons, Seed: s.Seed,
 		Validators: append([]chain.Validator{}, c.Validators...), House: s.House, SyncSeats: &s.SyncSeats,
-		GloasEpoch: phase0.Epoch(s.GloasEpoch),
+		GloasEpoch: phase0.Epoch(s.GloasEpoch), ValidatorsRoot: clock.GenesisValidatorsRoot,
 		Listen: func(endpoint int) (net.Listener, error) {
 			return c.Sockets.Listen(c.ctx, "tcp", beaconAddress(endpoint))
 		},
@@ -207,14 +219,14 @@ func (c *Cluster) showLogs() {
 }
 
 // Now is the time in slots: 11.5 is the middle of slot 11.
-func (c *Cluster) Now() float64 { return float64(time.Since(c.first)) / float64(SlotTime) }
+func (c *Cluster) Now() float64 { return float64(time.Since(c.first)) / float64(c.slot) }
 
 // Slot is the current slot, and 0 before genesis.
-func (c *Cluster) Slot() uint64 { return uint64(max(0, time.Since(c.first)/SlotTime)) }
+func (c *Cluster) Slot() uint64 { return uint64(max(0, time.Since(c.first)/c.slot)) }
 
 // Until lets the cluster run until a time in slots, and all that happens at that moment finish.
 func (c *Cluster) Until(slot float64) {
-	c.Sleep(time.Until(c.first.Add(time.Duration(slot * float64(SlotTime)).Round(time.Millisecond))))
+	c.Sleep(time.Until(c.first.Add(time.Duration(slot * float64(c.slot)).Round(time.Millisecond))))
 }
 
 // Play lets the cluster run for a number of slots.

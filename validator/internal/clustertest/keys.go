@@ -37,7 +37,7 @@ func (c *Cluster) Deal() []*Operator {
 	d.order, _ = new(big.Int).SetString(groupOrder, 16)
 	file := &cluster.Cluster{Split: true}
 	file.Settings.GasLimit, file.Settings.Timestamp = cluster.DefaultGasLimit, userfile.Uint(time.Now().Unix())
-	c.Check(file.Network.UnmarshalText([]byte(c.Setup.Preset.Network())))
+	file.Network = c.network()
 	c.Check(file.Settings.FeeRecipient.UnmarshalText([]byte(FeeRecipient)))
 	c.Check(file.Auth.UnmarshalText([]byte("hmac")))
 	c.Check(file.Mode.UnmarshalText([]byte(c.Setup.Mode)))

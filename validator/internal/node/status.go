@@ -16,6 +16,7 @@ import (
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
 	"github.com/alea-dv/dvnode/internal/version"
 	"github.com/alea-dv/dvnode/p2p"
+	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
 	"github.com/alea-dv/dvnode/validator/internal/peering"
 	"github.com/alea-dv/dvnode/validator/internal/status"
@@ -140,6 +141,9 @@ func NewStatus(m *datadir.Member, peers []p2p.PeerStatus, relays []p2p.RelayStat
 		},
 		Validators: status.Validators{Total: len(c.Validators), ByStatus: map[string]int{}},
 		Proposals:  []status.Proposal{},
+	}
+	if coin := c.Network.Coin(); coin != (cluster.Network{}).Coin() {
+		s.Validators.Coin, s.Validators.CoinGwei = coin.Name, coin.Gwei
 	}
 	for i, operator := range c.Operators {
 		s.Operators = append(s.Operators, status.Operator{Number: i, Name: operator.Name, Refused: map[string]uint64{}})

@@ -140,7 +140,7 @@ func newDealer(config ClusterConfig) (*dealer, error) {
 		return nil, err
 	}
 	if !split || config.Deposit.WithdrawalAddress != "" {
-		if d.deposit, err = config.Deposit.parse(); err != nil {
+		if d.deposit, err = config.Deposit.parse(d.cluster.Network); err != nil {
 			return nil, err
 		}
 	}
@@ -221,7 +221,7 @@ func (d *dealer) report(created *CreatedCluster) {
 	if d.cluster.Split {
 		steps = append([]string{"Stop the old validator client for good, and take the keys out of it. Running both gets them slashed."}, steps...)
 	} else {
-		cli.Printf(console, "%s", d.deposit.Describe())
+		cli.Printf(console, "%s", d.deposit.Describe(d.cluster.Network))
 		steps = append(steps, fmt.Sprintf("Once they all run, deposit with %s.", filepath.Join(d.config.Out, datadir.DepositDataName)))
 	}
 	cli.Printf(console, "\nNext:\n  - %s\n", strings.Join(steps, "\n  - "))

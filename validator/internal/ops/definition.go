@@ -72,7 +72,7 @@ func CreateDefinition(config DefinitionConfig) error {
 	if err != nil {
 		return err
 	}
-	deposit, err := config.Deposit.parse()
+	deposit, err := config.Deposit.parse(terms.Network)
 	if err != nil {
 		return err
 	}

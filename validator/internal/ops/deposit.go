@@ -17,7 +17,7 @@ func ApproveDeposit(ctx context.Context, config ApprovalConfig, validators []str
 	}
 	defer s.close()
 	request := approval.DepositRequest{Validators: positions}
-	if request.Terms, err = terms.parse(); err != nil {
+	if request.Terms, err = terms.parse(s.member.Cluster.Network); err != nil {
 		return err
 	}
 	if !s.DepositApprovers(request).Has(s.member.Self) {

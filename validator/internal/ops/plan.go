@@ -42,7 +42,7 @@ func PlanReshare(config PlanConfig) error {
 	case config.NewValidators < 0:
 		return errors.New("a reshare cannot remove validators; end them with 'dvnode exit'")
 	case config.NewValidators > 0:
-		change.Deposit, err = config.Deposit.parse()
+		change.Deposit, err = config.Deposit.parse(member.Cluster.Network)
 	case config.Deposit != Deposit{}:
 		err = errors.New("a withdrawal address and an amount apply only to new validators, and cannot be changed for the others; give --add-validators, or leave them out")
 	}

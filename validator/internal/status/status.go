@@ -151,6 +151,9 @@ type Validators struct {
 	// ByStatus counts by the Beacon API's status names; "unknown" ones are not on the chain.
 	ByStatus    map[string]int `json:"by_status"`
 	BalanceGwei uint64         `json:"balance_gwei"`
+	// Coin is what is staked, if that is not ETH, and CoinGwei how much of the balance makes one.
+	Coin     string `json:"coin,omitempty"`
+	CoinGwei uint64 `json:"coin_gwei,omitempty"`
 	// Known is false, and the statuses and the balance mean nothing, until a beacon node has told them.
 	Known bool `json:"known"`
 }

@@ -148,7 +148,8 @@ func (v Validators) describe() string {
 	for _, name := range slices.Sorted(maps.Keys(v.ByStatus)) {
 		counts = append(counts, fmt.Sprintf("%d %s", v.ByStatus[name], name))
 	}
-	return fmt.Sprintf("%s, with %.4f ETH", List(counts), float64(v.BalanceGwei)/1e9)
+	return fmt.Sprintf("%s, with %.4f %s",
+		List(counts), float64(v.BalanceGwei)/float64(cmp.Or(v.CoinGwei, 1e9)), cmp.Or(v.Coin, "ETH"))
 }
 
 func (s *Status) describeProposals() string {

@@ -58,7 +58,8 @@ function showValidators(s) {
   const { total, known, by_status: counts, balance_gwei: gwei } = s.validators;
   const { fee_recipient: recipient, gas_limit: gasLimit, overridden } = s.settings;
   const names = { active_ongoing: "active", unknown: "not on the chain" };
-  const balance = `${(gwei / 1e9).toLocaleString("en-US", { maximumFractionDigits: 4 })} ETH`;
+  const { coin = "ETH", coin_gwei: unit = 1e9 } = s.validators;
+  const balance = `${(gwei / unit).toLocaleString("en-US", { maximumFractionDigits: 4 })} ${coin}`;
   const row = ([name, count]) => el("li", "", title(el("span", "none", names[name] ?? words(name)), number(count)));
   const own = overridden && `${number(overridden)} with their own`;
   fill("validators",
