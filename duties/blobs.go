@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/alea-dv/dvnode/duties/internal/await"
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/partials"
 	"github.com/alea-dv/dvnode/duties/internal/router"
@@ -12,17 +13,20 @@ import (
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
-// passOnBlobs lets the others publish the own block too, in case this operator's beacon nodes cannot.
-// The blobs leave after the partial signature, which would otherwise wait for the uplink.
-func (d *duty) passOnBlobs(ctx context.Context, block *rules.Candidate, round *partials.Round) {
-	if block.Blobs == nil || block.BlobCount == 0 {
+// shareBlobs lets the others publish the own block too, in case this operator's beacon nodes cannot.
+// Nodes of the first release, which race, never ask. They are sent the blobs after the partial
+// signature, which would otherwise wait for the uplink.
+func (d *duty) shareBlobs(ctx context.Context, block *rules.Candidate, chosen bool, round *partials.Round) {
+	if block.Blobs == nil || len(block.Commitments) == 0 {
 		return
 	}
-	d.engine.tasks.Go(func() {
-		if _, sent := round.Sent.Get(ctx); sent {
-			d.inbox.Broadcast(router.PackBlobs(*block.Blobs))
-		}
-	})
+	if d.inbox.OfferBlobs(*block.Blobs); !chosen {
+		d.engine.tasks.Go(func() {
+			if _, sent := round.Sent.Get(ctx); sent {
+				d.inbox.PushBlobs()
+			}
+		})
+	}
 }
 
 // withBlobs calls send with the block's blobs, unless the beacon node has seen them come from the
@@ -32,16 +36,13 @@ func (d *duty) withBlobs(ctx context.Context, block *rules.Candidate, seen func(
 	var blobs eth.Blobs
 	if block.Blobs != nil {
 		blobs = *block.Blobs
-	} else if block.BlobCount > 0 {
-		moment, cancel := context.WithTimeout(ctx, d.spec.Scale(timing.OwnersBlobs))
-		defer cancel()
-		if d.beacons.Changed.Wait(moment, seen) {
-			return nil
-		}
-		blobs, err = d.receiveBlobs(ctx, block.Block)
+	} else if len(block.Commitments) > 0 {
+		blobs, err = d.fetchBlobs(ctx, block.Block, seen)
 	}
-	if err == nil {
-		err = send(blobs)
+	if err == nil && !seen() {
+		if err = send(blobs); err != nil && block.Blobs != nil {
+			d.inbox.PushBlobs()
+		}
 	}
 	if seen() {
 		return nil
@@ -49,22 +50,29 @@ func (d *duty) withBlobs(ctx context.Context, block *rules.Candidate, seen func(
 	return err
 }
 
-// receiveBlobs waits for the blobs that were agreed on with the block. It looks at one message of each peer.
-func (d *duty) receiveBlobs(ctx context.Context, block *eth.Block) (blobs eth.Blobs, _ error) {
+// fetchBlobs gets a peer's blobs if its block is slow to appear, and gives up once it has. They are
+// verified, since Lighthouse passes on what it is given and loses its peers over false ones.
+func (d *duty) fetchBlobs(ctx context.Context, block *eth.Block, seen func() bool) (blobs eth.Blobs, _ error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		defer cancel()
+		d.beacons.Changed.Wait(ctx, seen)
+	}()
+	if await.Sleep(ctx, timing.OwnersBlobs(d.spec.SlotDuration)) {
+		d.inbox.Broadcast(&router.Message_WantBlobs{WantBlobs: true}) // Only the owner has any to send.
+	}
 	var tried quorum.Set
-	if d.inbox.Changed.Wait(ctx, func() bool {
+	if !d.inbox.Changed.Wait(ctx, func() (found bool) {
 		for _, m := range d.inbox.Messages() {
-			if m.GetSidecar() == nil || !tried.Add(m.From) {
-				continue
-			}
-			if got, fits := m.UnpackBlobs(block.BlobCount); fits && got.Digest() == block.BlobsDigest {
-				blobs = got
-				return true
+			if !found && m.GetSidecar() != nil && tried.Add(m.From) {
+				blobs, found = m.UnpackBlobs(len(block.Commitments))
+				found = found && blobs.Digest() == block.BlobsDigest
 			}
 		}
-		return false
-	}) {
-		return blobs, nil
+		return found
+	}) || seen() {
+		return eth.Blobs{}, errors.New("the blobs did not come from the operator whose block won")
 	}
-	return eth.Blobs{}, errors.New("the blobs did not come from the operator whose block won")
+	return blobs, blobs.Verify(block.Commitments)
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/rules"
 	"github.com/alea-dv/dvnode/duties/internal/timing"
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
+	"github.com/alea-dv/dvnode/internal/choice"
 	"github.com/alea-dv/dvnode/signer"
 )
 
@@ -34,6 +35,7 @@ func (d *duty) revealRandao(ctx context.Context) (err error) {
 			continue
 		}
 		d.due = 1
+		eth.PrepareKZG(time.Until(d.at(0)))
 		var signature phase0.BLSSignature
 		request := signer.Request{Validator: proposer.Validator, Message: d.spec.RandaoMessage(d.slot)}
 		if signature, err = d.partials.Sign(ctx, []signer.Request{request}).One(); err == nil {
@@ -43,14 +45,14 @@ func (d *duty) revealRandao(ctx context.Context) (err error) {
 	return err
 }
 
-// propose has each operator's beacon node build a block, and signs the one that the cluster decides.
+// propose has each operator's beacon nodes build a block, and signs the one that the cluster decides.
 func (d *duty) propose(ctx context.Context) error {
 	proposer, ours := d.schedule.Proposer(ctx, d.slot)
 	if !ours {
 		return nil
 	}
 	d.due = 1
-	d.inbox.Broadcast(&router.Message_HeadSlot{HeadSlot: uint64(d.beacons.HeadSlot())})
+	own := d.announce()
 	reveal, revealed := d.decided.Randao(proposer.Validator).Get(ctx)
 	if !revealed {
 		const cause = "too few partial signatures came for the block's RANDAO reveal"
@@ -58,17 +60,28 @@ func (d *duty) propose(ctx context.Context) error {
 	}
 
 	options, settings := d.instance(ctx, 0), d.engine.config.Settings(proposer.Validator)
+	plan := d.hearAnnouncements(ctx, own)
 	rule := rules.Block{
-		Spec: d.spec, Slot: d.slot, Proposer: proposer.Index, Randao: reveal, Head: d.beacons.Head().Root,
+		Spec: d.spec, Slot: d.slot, Proposer: proposer.Index, Randao: reveal,
 		Payees:  slices.Concat([]bellatrix.ExecutionAddress{settings.FeeRecipient}, settings.AlsoAccepted),
-		Builder: d.engine.config.Builder,
+		Builder: d.engine.config.Builder, Head: d.beacons.Head().Root, HeadSlot: d.beacons.HeadSlot(),
 	}
-	block, err := consensus.Start(ctx, options, rule, func(ctx context.Context) (*rules.Candidate, error) {
-		return d.buildBlock(ctx, rule, settings.Graffiti)
-	}).Decide()
+	order := beacon.BlockOrder{Slot: d.slot, Randao: reveal, Graffiti: graffiti(settings.Graffiti), Check: rule.Check}
+	if rule.Builder && plan.TakesBlinded() {
+		order.Boost, order.Builders = d.engine.boost(), d.decided.Builders(proposer.Validator)
+	}
+	build := func(ctx context.Context) (*rules.Candidate, error) { return d.buildBlock(ctx, order) }
+	var block *rules.Candidate
+	var err error
+	if plan.Chooses() {
+		block, err = consensus.Choose(ctx, options, rule, d.engine.demotions.operators(), build)
+	} else {
+		block, err = consensus.Start(ctx, options, rule, build).Decide()
+	}
 	if err != nil {
 		return err
 	}
+	d.block = describe(block, d.consensus.Chosen)
 
 	message, err := d.spec.BlockMessage(block.Block)
 	if err != nil {
@@ -76,17 +89,23 @@ func (d *duty) propose(ctx context.Context) error {
 	}
 	round := d.partials.Sign(ctx, []signer.Request{{Validator: proposer.Validator, Message: message}})
 	if block.NeedsBlobs() {
-		d.passOnBlobs(ctx, block, round)
+		d.shareBlobs(ctx, block, plan.Chooses(), round)
 	}
 	signature, err := round.One()
 	if err != nil {
 		return err
 	}
-	d.engine.inclusion.FollowBlock(d.slot, message.ObjectRoot)
-	if block.Envelope != nil {
-		d.decided.SelfBuilt <- decided.SignedBlock{Candidate: block, Validator: proposer.Validator}
+	signed := decided.SignedBlock{
+		Candidate: block, Chosen: d.consensus.Chosen, Validator: proposer.Validator, Root: message.ObjectRoot,
 	}
-	submit(ctx, d, signedBlock{block, message.ObjectRoot, signature}, d.publishBlock)
+	d.engine.inclusion.FollowBlock(d.slot, signed.Root)
+	if block.Envelope != nil {
+		d.decided.SelfBuilt <- signed
+	}
+	submit(ctx, d, signature, func(ctx context.Context, signature phase0.BLSSignature) error {
+		return d.publishBlock(ctx, signed, signature)
+	})
+	d.reviewBlock(ctx, signed, rule.Payees)
 	return nil
 }
 
@@ -107,24 +126,55 @@ func (d *duty) revealPayload(ctx context.Context) error {
 		return err
 	}
 	round := d.partials.Sign(ctx, []signer.Request{{Validator: block.Validator, Message: message}})
-	d.passOnBlobs(ctx, block.Candidate, round)
+	d.shareBlobs(ctx, block.Candidate, block.Chosen != nil, round)
 	signature, err := round.One()
 	if err != nil {
 		return err
 	}
-	submit(ctx, d, signedBlock{Candidate: block.Candidate, signature: signature}, d.publishEnvelope)
+	submit(ctx, d, signature, func(ctx context.Context, signature phase0.BLSSignature) error {
+		return d.publishEnvelope(ctx, block, signature)
+	})
+	d.reviewPayload(ctx, block)
 	return nil
 }
 
-func (d *duty) buildBlock(ctx context.Context, rule rules.Block, text string) (*rules.Candidate, error) {
-	head := d.beacons.HeadSlot()
-	built, err := d.beacons.Block(ctx, beacon.BlockOrder{
-		Slot: d.slot, Randao: rule.Randao, Builder: rule.Builder, Graffiti: graffiti(text), Check: rule.Check,
+// announce tells the others, ahead of the slot, how this operator means to go about its block.
+func (d *duty) announce() rules.Announcement {
+	config := &d.engine.config
+	own := rules.Announcement{
+		Chooses: !config.Race && d.engine.upgraded(), LocalOnly: !config.Builder && !d.spec.IsGloas(d.slot),
+	}
+	d.inbox.Announce(d.beacons.HeadSlot(), own.Chooses, own.LocalOnly)
+	return own
+}
+
+// hearAnnouncements returns at once, unless the operators differ and one more word could settle it.
+func (d *duty) hearAnnouncements(ctx context.Context, own rules.Announcement) rules.Plan {
+	ctx, cancel := context.WithDeadline(ctx, d.at(d.spec.Scale(timing.Announcements)))
+	defer cancel()
+	peers := d.inbox.Peers
+	plan := rules.Plan{Group: peers.Group}
+	plan.Add(peers.Self, own)
+	d.inbox.Changed.Wait(ctx, func() bool {
+		for _, m := range d.inbox.Messages() {
+			if _, announces := m.GetBody().(*router.Message_HeadSlot); announces {
+				plan.Add(m.From, rules.Announcement{Chooses: m.GetChooses(), LocalOnly: m.GetLocalOnly()})
+			}
+		}
+		return plan.Settled(peers.Linked())
 	})
+	return plan
+}
+
+func (e *Engine) upgraded() bool { return e.config.Upgraded != nil && e.config.Upgraded() }
+
+func (d *duty) buildBlock(ctx context.Context, order beacon.BlockOrder) (*rules.Candidate, error) {
+	head := d.beacons.HeadSlot()
+	built, err := d.beacons.Block(ctx, order)
 	if err != nil {
 		return nil, err
 	}
-	block := &rules.Candidate{Block: built.Block, Encoded: built.Value, Blobs: &built.Blobs}
+	block := &rules.Candidate{Block: built.Block, Encoded: built.Value, Blobs: &built.Blobs, Worth: built.Worth}
 	if d.behindPeers(head) {
 		block.HeldUntil = time.Since(d.at(0)) + d.spec.Scale(timing.Settle)
 	}
@@ -148,30 +198,36 @@ func graffiti(text string) (field [32]byte) {
 	return field
 }
 
-// signedBlock is a block with the signature on it, or on its envelope.
-type signedBlock struct {
-	*rules.Candidate
-	root      phase0.Root
-	signature phase0.BLSSignature
+func describe(block *rules.Candidate, chosen *choice.Decision) *DecidedBlock {
+	b := &DecidedBlock{FromBuilder: block.FromBuilder()}
+	if chosen != nil {
+		b.Chosen, b.Owner, b.Worth, b.Best = true, chosen.Owner, phase0.Gwei(chosen.Value), phase0.Gwei(chosen.Best)
+	}
+	return b
 }
 
-func (d *duty) publishBlock(ctx context.Context, b signedBlock) error {
-	send := func(blobs eth.Blobs) error { return d.beacons.SubmitBlock(ctx, b.Block, b.signature, blobs) }
+func (d *duty) publishBlock(ctx context.Context, b decided.SignedBlock, signature phase0.BLSSignature) (err error) {
+	send := func(blobs eth.Blobs) error { return d.beacons.SubmitBlock(ctx, b.Block, signature, blobs) }
 	if b.NeedsBlobs() {
-		return d.withBlobs(ctx, b.Candidate, func() bool { return d.beacons.Head().Root == b.root }, send)
+		err = d.withBlobs(ctx, b.Candidate, func() bool { return d.beacons.Head().Root == b.Root }, send)
+	} else {
+		err = send(eth.Blobs{})
 	}
-	err := send(eth.Blobs{})
 	if err == nil {
 		d.decided.Published.Set(struct{}{})
 	}
 	return err
 }
 
-func (d *duty) publishEnvelope(ctx context.Context, b signedBlock) error {
+func (d *duty) publishEnvelope(ctx context.Context, b decided.SignedBlock, signature phase0.BLSSignature) error {
 	if _, published := d.decided.Published.Get(ctx); !published {
 		return errors.New("no beacon node of this operator took the payload's block")
 	}
-	return d.withBlobs(ctx, b.Candidate, d.payloadSeen, func(blobs eth.Blobs) error {
-		return d.beacons.SubmitEnvelope(ctx, b.Block, b.signature, blobs)
+	err := d.withBlobs(ctx, b.Candidate, d.payloadSeen, func(blobs eth.Blobs) error {
+		return d.beacons.SubmitEnvelope(ctx, b.Block, signature, blobs)
 	})
+	if err == nil {
+		d.decided.Revealed.Set(struct{}{})
+	}
+	return err
 }

@@ -33,6 +33,18 @@ type Config struct {
 	DialBeacon func(ctx context.Context, network, address string) (net.Conn, error)
 	// Builder allows blocks whose payload comes from a builder.
 	Builder bool
+	// BuilderBoostFactor is the percentage at which a builder's bid counts against a local payload. Nil means 100.
+	BuilderBoostFactor *uint64
+	// BuilderURLs are the builders that are asked for bids, from Gloas on.
+	BuilderURLs []string
+	// Upgraded, if set, reports whether every operator has declared that it runs this release or a later
+	// one. Until then the blocks race, and the network's schedule of gas limits is not followed.
+	Upgraded func() bool
+	// Race keeps the blocks racing for good. It must be set in mode [oneshot.Paper].
+	Race bool
+	// Demotions are those that SaveDemotions, if set, was last given. It should put them on disk.
+	Demotions     []Demotion
+	SaveDemotions func([]Demotion) error
 	// Settings gives a validator's present settings. It is called often, from many goroutines.
 	Settings func(validator int) Settings
 	// Hold, if set, returns the reason why nothing may be signed at the moment, or nil.
@@ -63,6 +75,8 @@ type Settings struct {
 	// AlsoAccepted are addresses that a block may pay while the fee recipient is being changed.
 	AlsoAccepted []bellatrix.ExecutionAddress
 	GasLimit     uint64
+	// DefaultGasLimit says that the operators have set none, so that the network's schedule goes first.
+	DefaultGasLimit bool
 	// Since dates the builder registration, and rises with each change of the settings.
 	Since time.Time
 	// Graffiti is cut to 32 bytes.

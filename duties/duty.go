@@ -38,6 +38,7 @@ type duty struct {
 	// due counts the messages to sign. With the rest, it makes the report.
 	due         int
 	consensus   consensus.Summary
+	block       *DecidedBlock
 	submissions []<-chan submission
 	submitted   submission
 }
@@ -164,7 +165,7 @@ func (d *duty) report(err error) Report {
 	signing := d.partials.Summary()
 	r := Report{
 		Slot: d.slot, Kind: d.kind, Due: max(d.due, signing.Combined), Finished: finished,
-		Decision: d.consensus.Decision, FetchError: d.consensus.FetchErr,
+		Decision: d.consensus.Decision, Block: d.block, FetchError: d.consensus.FetchErr,
 		Signers: slices.Collect(signing.Signers.Members()), BadShares: slices.Collect(signing.Forgers.Members()),
 		Refusals: signing.Refusals, SignError: signing.SignErr,
 		Stages: Stages{

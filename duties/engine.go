@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,6 +37,8 @@ type Engine struct {
 	decided       decided.Slots
 	forgers       partials.Forgers
 	registrations registrations
+	demotions     demotions
+	builders      []builder
 	// lastVote is the latest attestation data that the own beacon node gave.
 	lastVote atomic.Pointer[phase0.AttestationData]
 	record   slotRecord
@@ -70,6 +73,7 @@ func routines(spec *eth.Spec) []routine {
 		{SyncSelection, 2*slot - lull, slot, router.Bulk, (*duty).selectSyncAggregators},
 		{Preferences, epoch - slot - lull, -lastCall, router.Bulk, (*duty).announcePreferences},
 		{Registration, -lull, 2 * slot, router.Bulk, (*duty).register},
+		{BuilderAuth, 2*slot - lull, 0, router.Bulk, (*duty).authorizeBuilders},
 	}
 }
 
@@ -81,6 +85,10 @@ func New(config Config) (*Engine, error) {
 		return nil, err
 	}
 	e := &Engine{config: config, record: slotRecord{signer: config.Signer}}
+	e.demotions.all, e.demotions.save = slices.Clone(config.Demotions), config.SaveDemotions
+	if e.builders, err = parseBuilders(config.BuilderURLs); err != nil {
+		return nil, err
+	}
 	if e.beacons, err = newPool(config.Beacons, config.DialBeacon, config.Network, e.bind, config.Logger); err != nil {
 		return nil, err
 	}

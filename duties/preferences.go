@@ -1,6 +1,7 @@
 package duties
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/attestantio/go-eth2-client/spec/gloas"
@@ -14,12 +15,16 @@ import (
 // every other slot, because preferences hold only under the dependent root that they name.
 func (d *duty) announcePreferences(ctx context.Context) (err error) {
 	var announced schedule.Proposer
+	var scheduled bool
 	for d.spec.IsGloas(d.slot) && ctx.Err() == nil {
 		attempt, cancel := context.WithTimeout(ctx, 2*d.spec.SlotDuration)
 		if proposer, ours := d.schedule.Proposer(attempt, d.slot); ours && proposer != announced {
 			d.due, d.submitted, announced = 1, submission{}, schedule.Proposer{}
 			d.partials.Restart()
-			if err = d.signPreferences(attempt, proposer); err == nil {
+			// Not every beacon node tells the network's schedule. If it found no quorum, the cluster's
+			// own gas limit is tried in turn, since without preferences no builder bids.
+			scheduled = !scheduled || err == nil
+			if err = d.signPreferences(attempt, proposer, scheduled); err == nil {
 				if failure := d.waitForSubmissions(); failure == nil || beacon.IsRefusal(failure) {
 					announced = proposer
 				}
@@ -31,8 +36,11 @@ func (d *duty) announcePreferences(ctx context.Context) (err error) {
 	return err
 }
 
-func (d *duty) signPreferences(ctx context.Context, proposer schedule.Proposer) error {
+func (d *duty) signPreferences(ctx context.Context, proposer schedule.Proposer, scheduled bool) error {
 	settings := d.engine.config.Settings(proposer.Validator)
+	if scheduled && settings.DefaultGasLimit && d.engine.upgraded() {
+		settings.GasLimit = cmp.Or(d.spec.GasLimit(d.slot), settings.GasLimit)
+	}
 	preferences := &gloas.ProposerPreferences{
 		DependentRoot: proposer.Dependent, ProposalSlot: d.slot, ValidatorIndex: proposer.Index,
 		FeeRecipient: settings.FeeRecipient, TargetGasLimit: settings.GasLimit,

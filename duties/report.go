@@ -25,6 +25,7 @@ const (
 	SyncSelection
 	Preferences
 	Registration
+	BuilderAuth
 
 	kindCount
 )
@@ -33,7 +34,7 @@ const (
 func (k Kind) String() string {
 	names := [...]string{
 		"unknown", "attestation", "sync_message", "block", "envelope", "aggregate", "contribution",
-		"payload_attestation", "randao", "selection", "sync_selection", "preferences", "registration",
+		"payload_attestation", "randao", "selection", "sync_selection", "preferences", "registration", "builder_auth",
 	}
 	if int(k) >= len(names) {
 		k = 0
@@ -73,6 +74,8 @@ type Report struct {
 	Cause string
 	// Decision is nil if the duty needs no consensus or reached none. Its Value is left out.
 	Decision *oneshot.Decision
+	// Block is set if a block was decided.
+	Block *DecidedBlock
 	// Signers are the operators whose partial signatures arrived, and BadShares those who sent wrong ones.
 	Signers, BadShares []int
 	// Refusals counts the messages that slashing protection refused here.
@@ -84,6 +87,17 @@ type Report struct {
 	Stages     Stages
 	// Finished is the time from the slot's start to the duty's end, negative if it ran ahead.
 	Finished time.Duration
+}
+
+// DecidedBlock tells which block the cluster took.
+type DecidedBlock struct {
+	// Chosen is false if the blocks raced. Nothing is then claimed, and only FromBuilder is set.
+	Chosen bool
+	// Owner is the operator whose beacon node built it.
+	Owner int
+	// Worth is what its owner claimed that its payload pays, and Best the highest claim of any operator.
+	Worth, Best phase0.Gwei
+	FromBuilder bool
 }
 
 // Stages is the time that a duty spent in each stage, or zero for a stage that it did not pass.

@@ -35,6 +35,8 @@ type Status struct {
 	Scheduled bool
 	// Gaps has the latest slots whose duties could not be checked against the chain.
 	Gaps []Gap
+	// Demotions has each operator that has ever been demoted. It is filled in from the start.
+	Demotions []Demotion
 }
 
 // BeaconStatus is the state of one beacon node.
@@ -61,7 +63,7 @@ type Proposal struct {
 
 // Status returns the present state. Its cost grows with the number of validators.
 func (e *Engine) Status() Status {
-	status := Status{Problem: e.beacons.Problem()}
+	status := Status{Problem: e.beacons.Problem(), Demotions: e.demotions.list()}
 	for _, health := range e.beacons.Health() {
 		status.Beacons = append(status.Beacons, beaconStatus(health))
 	}

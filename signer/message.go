@@ -54,6 +54,7 @@ const (
 	domainPayloadVote      domainType = "\x0c\x00\x00\x00"
 	domainPreferences      domainType = "\x0d\x00\x00\x00"
 	domainRegistration     domainType = "\x00\x00\x00\x01"
+	domainBuilderAuth      domainType = "\x0b\x00\x00\x01"
 )
 
 func (m *Message) domainType() domainType { return domainType(m.Domain[:4]) }
@@ -77,7 +78,8 @@ func (m *Message) intent() (*slashing.Intent, error) {
 		}
 		intent.Source, intent.Target, hash = data.Source.Epoch, data.Target.Epoch, data.HashTreeRoot
 	case domainRANDAO, domainExit, domainSelection, domainAggregate, domainSyncMessage, domainSyncSelection,
-		domainSyncContribution, domainEnvelope, domainPayloadVote, domainPreferences, domainRegistration:
+		domainSyncContribution, domainEnvelope, domainPayloadVote, domainPreferences, domainRegistration,
+		domainBuilderAuth:
 		return nil, nil
 	case domainDeposit: // It names a withdrawal address, so it is never signed as a bare root.
 		deposit, _ := m.Object.(*Deposit)

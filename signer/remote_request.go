@@ -22,7 +22,8 @@ func (m *Message) remoteRequest(genesisValidatorsRoot phase0.Root) ([]byte, erro
 		return nil, fmt.Errorf("a request of type %s needs the message itself", kind)
 	}
 	request := object{"type": text(kind), "signingRoot": text(m.SigningRoot().String()), field: content}
-	if m.domainType() != domainRegistration && m.domainType() != domainDeposit { // which belong to no fork
+	// These three belong to no fork.
+	if d := m.domainType(); d != domainRegistration && d != domainDeposit && d != domainBuilderAuth {
 		request["fork_info"] = object{"fork": &m.Fork, "genesis_validators_root": text(genesisValidatorsRoot.String())}
 	}
 	return json.Marshal(request)
@@ -68,6 +69,8 @@ func (m *Message) remoteForm() (kind, field string, content json.Marshaler) {
 		return "PAYLOAD_ATTESTATION_MESSAGE", "payload_attestation_message", versioned
 	case domainPreferences:
 		return "PROPOSER_PREFERENCES", "proposer_preferences", versioned
+	case domainBuilderAuth:
+		return "BUILDER_REQUEST_AUTH", "builder_request_auth", versioned
 	}
 	return "", "", nil
 }

@@ -25,7 +25,8 @@ operators that are not up yet are waited for. The status page, /metrics, /livez 
 	cmd.Flags().StringVar(&config.Monitor, "monitor", "127.0.0.1:9660", "`HOST:PORT` of the status page and metrics")
 	cmd.Flags().StringArrayVar(&config.MonitorHosts, "monitor-host", nil,
 		"DNS `name` under which the status page is opened, other than localhost; repeat it for more")
-	cmd.Flags().BoolVar(&config.Builder, "builder", false, "accept blocks from builders (MEV); all operators should agree on this")
+	boost := cmd.Flags().Uint64("builder-boost-factor", 100,
+		"`percent` at which a builder's bid counts against a local payload; 0 takes one only if there is no other")
 	cmd.Flags().StringVar(&config.Graffiti, "graffiti", "", "up to 32 bytes of `text` for the blocks that this operator proposes")
 	cmd.Flags().StringArrayVar(&config.ValidatorGraffiti, "validator-graffiti", nil, "other graffiti for one validator, as `PUBKEY=TEXT`; repeat it for more")
 	cmd.Flags().BoolVar(&config.Doppelganger, "doppelganger", true, "before keys that were split first sign, watch two epochs for their use elsewhere")
@@ -33,6 +34,9 @@ operators that are not up yet are waited for. The status page, /metrics, /livez 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if config.Logger, err = newLogger(); err != nil {
 			return err
+		}
+		if *boost != 100 {
+			config.BuilderBoostFactor = boost
 		}
 		// Most garbage is blobs, which are quick to collect and would otherwise double the memory.
 		if os.Getenv("GOGC") == "" {
@@ -58,6 +62,9 @@ func nodeFlags(cmd *cobra.Command, config *validator.Config) {
 	flags := cmd.Flags()
 	// A string slice would quote a URL that it cannot split, credentials and all.
 	flags.StringArrayVar(&config.Beacons, "beacon", nil, "`URL` of a beacon node's HTTP API; list several, the preferred one first")
+	flags.BoolVar(&config.Builder, "builder", false, "accept blocks from builders (MEV); all operators should agree on this")
+	flags.StringArrayVar(&config.BuilderURLs, "builder-url", nil,
+		"`URL` of a builder to ask for bids from Gloas on, which implies --builder; all operators should list the same")
 	remoteSignerFlags(cmd, &config.RemoteSigner)
 }
 

@@ -3,7 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
-	"strconv"
+	"math/big"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -55,8 +55,8 @@ func (s *single) Set(text string) error {
 type decimal struct{ pflag.Value }
 
 func (d decimal) Set(text string) error {
-	n, err := strconv.ParseInt(strings.TrimSpace(text), 10, 64)
-	if errors.Join(err, d.Value.Set(strconv.FormatInt(n, 10))) != nil {
+	n, isNumber := new(big.Int).SetString(strings.TrimSpace(text), 10)
+	if !isNumber || d.Value.Set(n.String()) != nil {
 		return fmt.Errorf("%.40q is not a number that this setting can take", text)
 	}
 	return nil

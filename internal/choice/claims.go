@@ -21,16 +21,18 @@ type claims struct {
 	claimOf  []Claim // by operator, for those heard
 }
 
-func newClaims(group quorum.Group, instance []byte, demoted quorum.Set) claims {
-	return claims{size: group, order: drawOrder(instance, group), demoted: demoted, claimOf: make([]Claim, group)}
+func newClaims(group quorum.Group, order []int, demoted quorum.Set) claims {
+	return claims{size: group, order: order, demoted: demoted, claimOf: make([]Claim, group)}
 }
 
-// drawOrder sorts the operators by a hash of the instance and their number.
-func drawOrder(instance []byte, group quorum.Group) []int {
+// drawOrder has the operators come first in turn. It sorts the rest by a hash of the instance and their
+// number, so that no one operator inherits the turns of another that is away.
+func drawOrder(instance []byte, turn uint64, group quorum.Group) []int {
 	order, lots := make([]int, group), make([]Hash, group)
 	for i := range order {
 		order[i], lots[i] = i, sha256.Sum256(slices.Concat([]byte("choice/1"), []byte{byte(i)}, instance))
 	}
+	lots[turn%uint64(group)] = Hash{}
 	slices.SortFunc(order, func(a, b int) int { return bytes.Compare(lots[a][:], lots[b][:]) })
 	return order
 }
@@ -57,13 +59,20 @@ func (c *claims) count(test func(Claim) bool) (count int) {
 	return count
 }
 
-func (c *claims) best() (value uint64, blocks int) {
-	for _, claim := range c.claimOf {
+func (c *claims) offered() (owners quorum.Set) {
+	for operator, claim := range c.claimOf {
 		if !claim.empty() {
-			value, blocks = max(value, claim.Value), blocks+1
+			owners.Add(operator)
 		}
 	}
-	return value, blocks
+	return owners
+}
+
+func (c *claims) best() (value uint64) {
+	for owner := range c.offered().Members() {
+		value = max(value, c.claimOf[owner].Value)
+	}
+	return value
 }
 
 // ahead counts the operators that are up and whose blocks come before this one's, if all are as good.

@@ -68,8 +68,10 @@ type Transport interface {
 type Config struct {
 	Operator        *oneshot.Operator
 	Self, Operators int
-	// Instance is as in [oneshot.Options]. The operators' order is drawn from it.
+	// Instance is as in [oneshot.Options]. The operators' order is drawn from it, but for the first,
+	// whose number is Turn modulo Operators.
 	Instance  []byte
+	Turn      uint64
 	Learner   bool
 	Transport Transport
 	// Demoted operators' claims come last.
@@ -90,9 +92,8 @@ type Decision struct {
 	// Confirmed is set if this operator knows that the owner is to answer for the bid. Otherwise
 	// it may have missed the claim, or a faulty operator may have put the owner's name on it.
 	Confirmed bool
-	// Best is the highest value that had been claimed, and Claims the number of blocks on offer.
-	Best   uint64
-	Claims int
+	// Best is the highest value that had been claimed.
+	Best uint64
 	// Agreed says how the pick was agreed on. It has no Value.
 	Agreed oneshot.Decision
 }
@@ -129,7 +130,8 @@ func NewInstance(config Config) (*Instance, error) {
 	}
 	x := &Instance{
 		config: config, group: group,
-		claims: newClaims(group, config.Instance, config.Demoted), bodies: newBodies(group),
+		claims:   newClaims(group, drawOrder(config.Instance, config.Turn, group), config.Demoted),
+		bodies:   newBodies(group),
 		proposed: make([]Bid, group), verdicts: map[Bid]oneshot.Verdict{},
 	}
 	var err error
@@ -283,9 +285,7 @@ func (x *Instance) conclude() {
 	x.decided, agreed.Value = &bid, nil
 	if body, held := x.held[bid.Hash]; held {
 		confirmed := x.claimed(bid) || x.vouchedFor(bid) || x.twoFaced(bid.Owner)
-		x.decision = &Decision{Bid: bid, Body: body, Confirmed: confirmed, Agreed: agreed}
-		x.decision.Best, x.decision.Claims = x.best()
-		x.decision.Best = max(x.decision.Best, bid.Value)
+		x.decision = &Decision{Bid: bid, Body: body, Confirmed: confirmed, Best: max(x.best(), bid.Value), Agreed: agreed}
 	}
 }
 

@@ -172,8 +172,8 @@ func TestOnlyTheWinnerSendsALargeBody(t *testing.T) {
 		t.Fatal(err)
 	}
 	for turn, m := range correct {
-		if want := map[bool]int{true: 12}[turn == 0]; len(m.copies) != want || m.outcome.Claims != 13 {
-			t.Errorf("turn %d sent %d bodies, and saw %d claims", turn, len(m.copies), m.outcome.Claims)
+		if want := map[bool]int{true: 12}[turn == 0]; len(m.copies) != want || m.offered().Len() != 13 {
+			t.Errorf("turn %d sent %d bodies, and saw %d claims", turn, len(m.copies), m.offered().Len())
 		}
 	}
 }
@@ -190,26 +190,29 @@ func TestRestartedOperatorGetsTheBlockAgain(t *testing.T) {
 }
 
 func TestOrderIsFair(t *testing.T) {
-	var led [4]int
-	for i := range 4000 {
-		led[drawOrder(fmt.Append(nil, i), 4)[0]]++
+	var first, afterZero [4]int
+	for turn := range uint64(4000) {
+		order := drawOrder(fmt.Append(nil, turn), turn, 4)
+		if first[order[0]]++; order[0] == 0 {
+			afterZero[order[1]]++
+		}
 	}
-	if slices.Min(led[:]) < 900 {
-		t.Errorf("times each came first: %v", led)
+	if slices.Min(first[:]) != 1000 || slices.Min(afterZero[1:]) < 300 {
+		t.Errorf("times each came first: %v, and second after operator 0: %v", first, afterZero)
 	}
 }
 
 // Operators of different releases must read one another, and draw the same order.
 func TestFormatIsAsReleased(t *testing.T) {
 	claim := Claim{Hash{1}, Hash{2}, 3, 4}
-	all := fmt.Append(Bid{5, claim}.encode(), drawOrder([]byte("a"), 13))
+	all := fmt.Append(Bid{5, claim}.encode(), drawOrder([]byte("a"), 20, 13))
 	for _, m := range []message{
 		{kind: kindBuilding}, {kindClaim, claim, []byte("a")}, {kind: kindBody, body: []byte("a")},
 		{kind: kindWant, claim: claim}, {kind: kindWantAgain, claim: claim},
 	} {
 		all = append(all, m.encode()...)
 	}
-	if sum := sha256.Sum256(all); hex.EncodeToString(sum[:8]) != "7efadfd7cf2aa54d" {
+	if sum := sha256.Sum256(all); hex.EncodeToString(sum[:8]) != "8241b60a7088fb1f" {
 		t.Errorf("the format has changed: %x", sum[:8])
 	}
 }

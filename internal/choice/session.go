@@ -3,9 +3,11 @@ package choice
 import (
 	"context"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/alea-dv/dvnode/internal/bft/driver"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 	"github.com/alea-dv/dvnode/oneshot"
 )
 
@@ -15,6 +17,7 @@ type Session struct {
 	instance *Instance
 	driver   *driver.Driver
 	decision *driver.Result[Decision]
+	offered  atomic.Uint64
 }
 
 // Start begins an instance. It takes part, and after the decision answers the operators that are
@@ -24,7 +27,7 @@ func Start(ctx context.Context, config Config) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Session{instance, driver.New(ctx, config.Operators), driver.NewResult[Decision]()}
+	s := &Session{instance: instance, driver: driver.New(ctx, config.Operators), decision: driver.NewResult[Decision]()}
 	go func() {
 		s.driver.Run(s.advance)
 		s.decision.Set(Decision{}, ctx.Err())
@@ -34,6 +37,7 @@ func Start(ctx context.Context, config Config) (*Session, error) {
 
 func (s *Session) advance(now time.Time) time.Time {
 	wake := s.instance.Advance(now)
+	s.offered.Store(uint64(s.instance.offered()))
 	if decision, ok := s.instance.Decision(); ok {
 		s.decision.Set(decision, nil)
 	}
@@ -70,6 +74,9 @@ func (s *Session) Offer(body []byte, parent Hash, height, value uint64) error {
 func (s *Session) Decline(head Hash, height uint64) {
 	s.driver.Post(func() { s.instance.Decline(head, height) })
 }
+
+// Offered returns the operators that have claimed a block so far.
+func (s *Session) Offered() quorum.Set { return quorum.Set(s.offered.Load()) }
 
 // Wait returns the decision, or an error once ctx or the session has ended without one.
 func (s *Session) Wait(ctx context.Context) (Decision, error) { return s.decision.Wait(ctx) }

@@ -44,7 +44,7 @@ type member struct {
 
 func newWorld(seed uint64, n int, trace io.Writer) *world {
 	w := &world{World: sim.New(seed, n, trace), name: strconv.AppendUint(nil, seed, 10)}
-	w.order, w.Weather.FixedCoins = drawOrder(w.name, w.Group), true
+	w.order, w.Weather.FixedCoins = drawOrder(w.name, seed, w.Group), true
 	return w
 }
 
@@ -67,7 +67,7 @@ func (w *world) start(id int, learner bool) *member {
 		}
 		m.Instance, err = NewInstance(Config{
 			Operator: operator, Self: id, Operators: w.Group.All(), Instance: w.name, Learner: learner,
-			Transport: m, Demoted: w.demoted, Last: time.Unix(0, 0).Add(last), Check: m.check,
+			Turn: uint64(w.order[0]), Transport: m, Demoted: w.demoted, Last: time.Unix(0, 0).Add(last), Check: m.check,
 			Violation: func(peer int, _ error) { m.blamed.Add(peer) },
 		})
 		if err != nil {

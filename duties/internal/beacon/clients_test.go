@@ -190,9 +190,9 @@ func TestBlindedBlockOfAnotherNodeOnTeku(t *testing.T) {
 		f.endpoints[1].Impersonate(chain.Teku)
 		register(f.t, f.endpoints[1], f.Pool, must(f.Proposers(f.ctx, 0)).Duties[0])
 		synctest.Wait()
-		f.build(BlockOrder{Builder: true}) // The first has no builder, and builds a block of its own.
+		f.build(BlockOrder{Boost: 100}) // The first has no builder, and builds a block of its own.
 		f.on(0, "GET /eth/v3/validator/blocks", always(http.StatusServiceUnavailable, ""))
-		b := f.build(BlockOrder{Builder: true})
+		b := f.build(BlockOrder{Boost: 100})
 		if err := f.publish(b); err != nil || f.Head().Root != b.root || b.Block.FeeRecipient != nil {
 			f.t.Fatalf("%v, with the head at %v", err, f.Head())
 		}

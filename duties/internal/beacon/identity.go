@@ -48,6 +48,8 @@ func specValues(spec map[string]json.RawMessage) map[string]any {
 			}
 		} else if name == "BLOB_SCHEDULE" {
 			values[name] = blobChanges(raw)
+		} else if name == "GAS_LIMIT_SCHEDULE" {
+			values[name] = gasLimits(raw)
 		} else if name == "SECONDS_PER_SLOT" {
 			if seconds, err := strconv.ParseUint(text, 10, 32); err == nil {
 				values[name] = time.Duration(seconds) * time.Second

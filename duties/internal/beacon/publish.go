@@ -40,6 +40,9 @@ func (p *Pool) SubmitBlock(ctx context.Context, block *eth.Block, signature phas
 		body = bodyOf(chain, whole.Fulu)
 	}
 	r := versioned(route+validation, chain.Version(block.Header.Slot))
+	if block.BuilderURL != "" {
+		r.header.Set(builderHeader, block.BuilderURL)
+	}
 	return tell(ctx, p, func(ctx context.Context, n *node) error {
 		answer, err := n.postEither(ctx, route, r, body)
 		// The builder publishes a blinded block, so for Teku a 202 is as good as it gets.

@@ -169,7 +169,7 @@ func TestBlockIsBuiltAndPublished(t *testing.T) {
 				register(t, e, p, proposer)
 			}
 			proposal := must(p.Block(ctx, BlockOrder{
-				Slot: c.slot, Builder: c.builder, Randao: sign(proposer.ValidatorIndex, s.RandaoMessage(c.slot)),
+				Slot: c.slot, Boost: 100, Randao: sign(proposer.ValidatorIndex, s.RandaoMessage(c.slot)),
 				Check: func(*eth.Block) error { return nil },
 			}))
 			block := proposal.Block

@@ -6,7 +6,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"sync"
 	"time"
 
@@ -14,6 +13,7 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 	"github.com/alea-dv/dvnode/duties/internal/router"
 	"github.com/alea-dv/dvnode/duties/internal/rules"
+	"github.com/alea-dv/dvnode/internal/choice"
 	"github.com/alea-dv/dvnode/oneshot"
 )
 
@@ -49,6 +49,8 @@ type Options struct {
 type Summary struct {
 	// Decision is nil if there was none. Its Value is left out.
 	Decision *oneshot.Decision
+	// Chosen is set if the decision is a block that was chosen. Its Body is left out.
+	Chosen *choice.Decision
 	// FetchErr is why this operator had no proposal of its own.
 	FetchErr           error
 	Fetching, Deciding time.Duration
@@ -87,7 +89,7 @@ func Start[V any](ctx context.Context, options Options, rule Rule[V], fetch func
 		view: rules.View[V]{Self: peers.Self, Group: peers.Group}, verdicts: map[int]error{},
 	}
 	x.session = options.Operator.Start(ctx, oneshot.Options{
-		Instance:     binary.BigEndian.AppendUint64([]byte{key.Kind}, uint64(key.Slot)),
+		Instance:     nameOf(key),
 		UsuallyAgree: rule.UsuallyAgree(),
 		Learner:      options.Learner,
 		Transport:    transport{options.Inbox},
@@ -102,6 +104,10 @@ func Start[V any](ctx context.Context, options Options, rule Rule[V], fetch func
 	}()
 	options.Inbox.Attach(x.session)
 	return x
+}
+
+func nameOf(key router.Key) []byte {
+	return binary.BigEndian.AppendUint64([]byte{key.Kind}, uint64(key.Slot))
 }
 
 // Decide proposes, and returns the decision once it has passed Validate here.
@@ -123,7 +129,7 @@ func (x *Instance[V]) Decide() (value V, _ error) {
 	decision.Value = nil
 	x.options.Summary.Decision = &decision
 	if err != nil {
-		return value, fmt.Errorf("this operator did not sign what the cluster decided, because %w", err)
+		return value, notSigned(err)
 	}
 	return value, nil
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/await"
 	"github.com/alea-dv/dvnode/duties/internal/rules"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
+	"github.com/alea-dv/dvnode/internal/choice"
 )
 
 // Aggregator is a validator that its proof has selected for a committee or sync subcommittee.
@@ -25,7 +26,10 @@ type Aggregator struct {
 // SignedBlock is a block that the cluster has signed.
 type SignedBlock struct {
 	*rules.Candidate
+	// Chosen is nil if the blocks raced.
+	Chosen    *choice.Decision
 	Validator int
+	Root      phase0.Root
 }
 
 // Slot is safe for concurrent use.
@@ -37,10 +41,11 @@ type Slot struct {
 	Aggregators, SyncAggregators await.Future[[]Aggregator]
 	// SelfBuilt passes a Gloas block on to its envelope's duty. As a channel, it does not keep the blobs.
 	SelfBuilt chan SignedBlock
-	// Published is set once a beacon node of this operator has the block.
-	Published await.Future[struct{}]
+	// Published is set once a beacon node of this operator has the block, and Revealed its Gloas payload.
+	Published, Revealed await.Future[struct{}]
 
 	mu            sync.Mutex
+	builders      map[int][]*gloas.BuilderEntry
 	randao        map[int]*await.Future[phase0.BLSSignature]
 	subscriptions []*apiv1.BeaconCommitteeSubscription
 	preferences   []*gloas.SignedProposerPreferences
@@ -54,6 +59,20 @@ func (s *Slot) Randao(validator int) *await.Future[phase0.BLSSignature] {
 		s.randao[validator] = new(await.Future[phase0.BLSSignature])
 	}
 	return s.randao[validator]
+}
+
+// AddBuilder keeps a builder for which a validator's request has been signed.
+func (s *Slot) AddBuilder(validator int, builder *gloas.BuilderEntry) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.builders[validator] = append(s.builders[validator], builder)
+}
+
+// Builders returns those added so far.
+func (s *Slot) Builders(validator int) []*gloas.BuilderEntry {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.builders[validator]
 }
 
 // AddSubscriptions keeps subnet subscriptions, for a beacon node that restarts before the slot.
@@ -86,6 +105,7 @@ func (s *Slots) Of(slot phase0.Slot) *Slot {
 	if s.slots[slot] == nil {
 		s.slots[slot] = &Slot{
 			SelfBuilt: make(chan SignedBlock, 1), randao: map[int]*await.Future[phase0.BLSSignature]{},
+			builders: map[int][]*gloas.BuilderEntry{},
 		}
 	}
 	return s.slots[slot]

@@ -40,10 +40,13 @@ type Block struct {
 	Randao phase0.BLSSignature
 	// FeeRecipient is nil for a blinded block, which hides who is paid.
 	FeeRecipient *bellatrix.ExecutionAddress
-	BlobCount    int
+	Commitments  []deneb.KZGCommitment
 	BlobsDigest  [sha256.Size]byte
 	// Envelope is the payload of a self-built Gloas block, and nil for any other.
 	Envelope *gloas.ExecutionPayloadEnvelope
+	// BuilderURL is where a Gloas bid came from. Only the operator that asked for the block knows it.
+	BuilderURL string
+	settled    settled
 
 	full    *electra.BeaconBlock
 	blinded *apielectra.BlindedBeaconBlock
@@ -56,8 +59,7 @@ type Blobs struct {
 	Proofs []deneb.KZGProof
 }
 
-// Digest binds blobs to a proposal. The block's commitments would too, but are costly to verify,
-// and Lighthouse publishes what it is given unverified.
+// Digest binds blobs to a proposal, so that only its owner can put a peer to the cost of verifying them.
 func (b Blobs) Digest() [sha256.Size]byte {
 	hash := sha256.New()
 	for i := range b.Blobs {
@@ -133,9 +135,13 @@ func (s *Spec) decodeFull(data []byte) (*Block, error) {
 		return nil, err
 	}
 	header, err := s.header(b.Slot, b.ProposerIndex, b.ParentRoot, b.StateRoot, b.Body)
+	p := b.Body.ExecutionPayload
 	return &Block{
 		Header: header, Randao: b.Body.RANDAOReveal, full: b,
-		FeeRecipient: &b.Body.ExecutionPayload.FeeRecipient, BlobCount: len(b.Body.BlobKZGCommitments),
+		FeeRecipient: &p.FeeRecipient, Commitments: b.Body.BlobKZGCommitments,
+		settled: settled{p.ParentHash, p.PrevRandao, &settledPayload{
+			p.BlockNumber, p.Timestamp, *p.BaseFeePerGas, s.withdrawalsRoot(p.Withdrawals),
+		}},
 	}, err
 }
 
@@ -152,7 +158,13 @@ func (s *Spec) decodeBlinded(data []byte) (*Block, error) {
 		return nil, err
 	}
 	header, err := s.header(b.Slot, b.ProposerIndex, b.ParentRoot, b.StateRoot, b.Body)
-	return &Block{Header: header, Randao: b.Body.RANDAOReveal, blinded: b}, err
+	p := b.Body.ExecutionPayloadHeader
+	return &Block{
+		Header: header, Randao: b.Body.RANDAOReveal, blinded: b,
+		settled: settled{p.ParentHash, p.PrevRandao, &settledPayload{
+			p.BlockNumber, p.Timestamp, *p.BaseFeePerGas, p.WithdrawalsRoot,
+		}},
+	}, err
 }
 
 func (s *Spec) decodeBid(data []byte) (*Block, error) {
@@ -165,7 +177,10 @@ func (s *Spec) decodeBid(data []byte) (*Block, error) {
 		return nil, errors.New("it is self-built but lacks its payload")
 	}
 	header, err := s.header(b.Slot, b.ProposerIndex, b.ParentRoot, b.StateRoot, b.Body)
-	return &Block{Header: header, Randao: b.Body.RANDAOReveal, FeeRecipient: &bid.FeeRecipient, gloas: b}, err
+	return &Block{
+		Header: header, Randao: b.Body.RANDAOReveal, FeeRecipient: &bid.FeeRecipient, gloas: b,
+		settled: settled{parent: bid.ParentBlockHash, randao: bid.PrevRandao},
+	}, err
 }
 
 func (s *Spec) decodeSelfBuilt(data []byte) (*Block, error) {
@@ -199,7 +214,10 @@ func (s *Spec) decodeSelfBuilt(data []byte) (*Block, error) {
 	}
 	return &Block{
 		Header: header, Randao: b.Body.RANDAOReveal, gloas: b, Envelope: envelope,
-		FeeRecipient: &payload.FeeRecipient, BlobCount: len(bid.BlobKZGCommitments),
+		FeeRecipient: &payload.FeeRecipient, Commitments: bid.BlobKZGCommitments,
+		settled: settled{bid.ParentBlockHash, bid.PrevRandao, &settledPayload{
+			payload.BlockNumber, payload.Timestamp, *payload.BaseFeePerGas, s.withdrawalsRoot(payload.Withdrawals),
+		}},
 	}, nil
 }
 
@@ -220,7 +238,7 @@ func (s *Spec) EnvelopeMessage(b *Block) (*signer.Message, error) {
 }
 
 // NeedsBlobs reports whether the block itself, and not its envelope, is published with blobs.
-func (b *Block) NeedsBlobs() bool { return b.full != nil && b.BlobCount > 0 }
+func (b *Block) NeedsBlobs() bool { return b.full != nil && len(b.Commitments) > 0 }
 
 // Signed wraps the block for publishing. Blinded blocks take a route of their own, so exactly one
 // of the results is set.

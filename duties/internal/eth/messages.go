@@ -31,6 +31,7 @@ const (
 	domainPayloadVote   = 0x0c
 	domainPreferences   = 0x0d
 	domainRegistration  = 0x01000000
+	domainBuilderAuth   = 0x0100000b
 )
 
 // Container is any of the specification's SSZ types.
@@ -127,6 +128,15 @@ func (s *Spec) PayloadAttestationMessage(data *gloas.PayloadAttestationData) (*s
 // PreferencesMessage is signed under the fork of the proposal, not that of the moment.
 func (s *Spec) PreferencesMessage(p *gloas.ProposerPreferences) (*signer.Message, error) {
 	return s.objectMessage(domainPreferences, p.ProposalSlot, p)
+}
+
+// BuilderAuthMessage proves to a builder that a request for a bid is the proposer's. No fork changes it.
+func (s *Spec) BuilderAuthMessage(auth *gloas.BuilderRequestAuth) (*signer.Message, error) {
+	message, err := s.objectMessage(domainBuilderAuth, auth.Slot, auth)
+	if err == nil {
+		message.Domain = domain(domainBuilderAuth, s.genesisVersion, phase0.Root{})
+	}
+	return message, err
 }
 
 // Registration returns a builder registration and its message, which no fork changes.

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -30,6 +31,7 @@ type Spec struct {
 	// forks starts with genesis and holds only what is scheduled, in order.
 	forks                          []fork
 	blobChanges                    []phase0.Epoch
+	gasLimits                      map[phase0.Epoch]uint64
 	fuluDue, gloasDue              Deadlines
 	syncSubcommitteeSize           uint64
 	aggregators, syncAggregators   uint64
@@ -102,6 +104,7 @@ func NewSpec(genesis *apiv1.Genesis, values map[string]any) (*Spec, error) {
 		forks:                scheduledForks(genesis.GenesisForkVersion, values),
 	}
 	s.blobChanges, _ = values["BLOB_SCHEDULE"].([]phase0.Epoch)
+	s.gasLimits, _ = values["GAS_LIMIT_SCHEDULE"].(map[phase0.Epoch]uint64)
 	s.capellaVersion, _ = values["CAPELLA_FORK_VERSION"].(phase0.Version)
 
 	switch {
@@ -138,8 +141,20 @@ func scheduledForks(genesis phase0.Version, values map[string]any) []fork {
 	return forks
 }
 
-// SameForks reports whether both schedule the same forks.
-func (s *Spec) SameForks(other *Spec) bool { return slices.Equal(s.forks, other.forks) }
+// SameForks reports whether both schedule the same forks and gas limits.
+func (s *Spec) SameForks(other *Spec) bool {
+	return slices.Equal(s.forks, other.forks) && maps.Equal(s.gasLimits, other.gasLimits)
+}
+
+// GasLimit is what the network's schedule (EIP-8261) has for the slot, or 0 if it has nothing.
+func (s *Spec) GasLimit(slot phase0.Slot) (limit uint64) {
+	for _, epoch := range slices.Sorted(maps.Keys(s.gasLimits)) {
+		if epoch <= s.EpochOf(slot) {
+			limit = s.gasLimits[epoch]
+		}
+	}
+	return limit
+}
 
 // InSameFork reports whether both are in the same fork at present.
 func (s *Spec) InSameFork(other *Spec) bool {

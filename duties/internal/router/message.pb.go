@@ -33,7 +33,13 @@ type Message struct {
 	//	*Message_Ask
 	//	*Message_HeadSlot
 	//	*Message_Sidecar
-	Body          isMessage_Body `protobuf_oneof:"body"`
+	//	*Message_Choice
+	//	*Message_WantBlobs
+	Body isMessage_Body `protobuf_oneof:"body"`
+	// These go with head_slot: whether the sender means to choose among the blocks rather than race them,
+	// and whether it refuses blinded ones.
+	Chooses       bool `protobuf:"varint,10,opt,name=chooses,proto3" json:"chooses,omitempty"`
+	LocalOnly     bool `protobuf:"varint,11,opt,name=local_only,json=localOnly,proto3" json:"local_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -134,6 +140,38 @@ func (x *Message) GetSidecar() *Sidecar {
 	return nil
 }
 
+func (x *Message) GetChoice() []byte {
+	if x != nil {
+		if x, ok := x.Body.(*Message_Choice); ok {
+			return x.Choice
+		}
+	}
+	return nil
+}
+
+func (x *Message) GetWantBlobs() bool {
+	if x != nil {
+		if x, ok := x.Body.(*Message_WantBlobs); ok {
+			return x.WantBlobs
+		}
+	}
+	return false
+}
+
+func (x *Message) GetChooses() bool {
+	if x != nil {
+		return x.Chooses
+	}
+	return false
+}
+
+func (x *Message) GetLocalOnly() bool {
+	if x != nil {
+		return x.LocalOnly
+	}
+	return false
+}
+
 type isMessage_Body interface {
 	isMessage_Body()
 }
@@ -162,6 +200,16 @@ type Message_Sidecar struct {
 	Sidecar *Sidecar `protobuf:"bytes,7,opt,name=sidecar,proto3,oneof"`
 }
 
+type Message_Choice struct {
+	// A message of the choice among blocks, which takes the place of the consensus instance.
+	Choice []byte `protobuf:"bytes,8,opt,name=choice,proto3,oneof"`
+}
+
+type Message_WantBlobs struct {
+	// Asks the decided block's owner for its sidecar.
+	WantBlobs bool `protobuf:"varint,9,opt,name=want_blobs,json=wantBlobs,proto3,oneof"`
+}
+
 func (*Message_Consensus) isMessage_Body() {}
 
 func (*Message_Partials) isMessage_Body() {}
@@ -171,6 +219,10 @@ func (*Message_Ask) isMessage_Body() {}
 func (*Message_HeadSlot) isMessage_Body() {}
 
 func (*Message_Sidecar) isMessage_Body() {}
+
+func (*Message_Choice) isMessage_Body() {}
+
+func (*Message_WantBlobs) isMessage_Body() {}
 
 // Sidecar holds the decided block's blobs and their proofs, each back to back.
 type Sidecar struct {
@@ -229,7 +281,7 @@ var File_message_proto protoreflect.FileDescriptor
 
 const file_message_proto_rawDesc = "" +
 	"\n" +
-	"\rmessage.proto\x12\rdvnode.duties\"\xde\x01\n" +
+	"\rmessage.proto\x12\rdvnode.duties\"\xd2\x02\n" +
 	"\aMessage\x12\x12\n" +
 	"\x04slot\x18\x01 \x01(\x04R\x04slot\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\rR\x04kind\x12\x1e\n" +
@@ -237,7 +289,14 @@ const file_message_proto_rawDesc = "" +
 	"\bpartials\x18\x04 \x01(\fH\x00R\bpartials\x12\x12\n" +
 	"\x03ask\x18\x05 \x01(\bH\x00R\x03ask\x12\x1d\n" +
 	"\thead_slot\x18\x06 \x01(\x04H\x00R\bheadSlot\x122\n" +
-	"\asidecar\x18\a \x01(\v2\x16.dvnode.duties.SidecarH\x00R\asidecarB\x06\n" +
+	"\asidecar\x18\a \x01(\v2\x16.dvnode.duties.SidecarH\x00R\asidecar\x12\x18\n" +
+	"\x06choice\x18\b \x01(\fH\x00R\x06choice\x12\x1f\n" +
+	"\n" +
+	"want_blobs\x18\t \x01(\bH\x00R\twantBlobs\x12\x18\n" +
+	"\achooses\x18\n" +
+	" \x01(\bR\achooses\x12\x1d\n" +
+	"\n" +
+	"local_only\x18\v \x01(\bR\tlocalOnlyB\x06\n" +
 	"\x04body\"7\n" +
 	"\aSidecar\x12\x14\n" +
 	"\x05blobs\x18\x01 \x01(\fR\x05blobs\x12\x16\n" +
@@ -280,6 +339,8 @@ func file_message_proto_init() {
 		(*Message_Ask)(nil),
 		(*Message_HeadSlot)(nil),
 		(*Message_Sidecar)(nil),
+		(*Message_Choice)(nil),
+		(*Message_WantBlobs)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

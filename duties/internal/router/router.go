@@ -119,13 +119,13 @@ func (r *Router) Receive(from int, payload []byte) error {
 	}
 	instance, err := r.route(Received{from, message, len(payload) + messageOverhead})
 	if instance != nil {
-		return instance.Receive(from, message.GetConsensus())
+		return instance.receive(from, message)
 	}
 	return err
 }
 
 // route stores or answers the message, or returns the consensus instance that takes it.
-func (r *Router) route(m Received) (Instance, error) {
+func (r *Router) route(m Received) (*attached, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	slot, from := phase0.Slot(m.GetSlot()), m.From
@@ -134,14 +134,17 @@ func (r *Router) route(m Received) (Instance, error) {
 	}
 	key := Key{slot, uint8(m.GetKind())}
 	_, isAsk := m.GetBody().(*Message_Ask)
-	_, isConsensus := m.GetBody().(*Message_Consensus)
+	isConsensus := m.GetConsensus() != nil || m.GetChoice() != nil
 	switch inbox := r.inboxes[key]; {
 	case inbox != nil && isConsensus && inbox.instance != nil:
 		return inbox.instance, nil
 	case inbox != nil && isAsk:
 		inbox.answer(from)
 		return nil, nil
-	case isAsk || inbox != nil && inbox.closed:
+	case inbox != nil && m.GetWantBlobs():
+		inbox.sendBlobs(from)
+		return nil, nil
+	case isAsk || m.GetWantBlobs() || inbox != nil && inbox.closed:
 		return nil, nil
 	case r.used[from]+m.size > r.allowance && r.last == math.MaxUint64:
 		// The beacon node has been away since the start, and most of what waits is long out of date.

@@ -134,9 +134,12 @@ func TestLaneGoesByWhatAMessageIs(t *testing.T) {
 	if len(bulk) > 0 {
 		t.Errorf("large urgent messages went as bulk: %v", bulk)
 	}
-	urgent.Send(1, PackBlobs(eth.Blobs{}))
+	urgent.OfferBlobs(eth.Blobs{})
+	urgent.PushBlobs()
+	urgent.PushBlobs()
+	urgent.SendBulk(1, &Message_Choice{many})
 	r.Open(Key{12, 2}, time.Time{}, Bulk).BroadcastPartials(many[:RecordSize])
-	if want := map[int]int{1: 2, 2: 1, 3: 1}; !reflect.DeepEqual(bulk, want) {
+	if want := map[int]int{1: 3, 2: 2, 3: 2}; !reflect.DeepEqual(bulk, want) {
 		t.Errorf("as bulk went %v, want %v", bulk, want)
 	}
 }

@@ -17,9 +17,10 @@ import (
 type Candidate struct {
 	*eth.Block
 	Encoded []byte
-	// Blobs is set only for the block that this operator built.
+	// Blobs and Worth are set only for the block that this operator built.
 	Blobs *eth.Blobs
-	// HeldUntil is set for an own block whose parent is older than the heads of f+1 others. It would be
+	Worth phase0.Gwei
+	// HeldUntil is set, in a race, for an own block whose parent is older than the heads of f+1 others. It would be
 	// orphaned, so it is proposed only from that time on.
 	HeldUntil time.Duration
 }
@@ -35,7 +36,33 @@ type Block struct {
 	// Builder allows a blinded block, which hides who is paid.
 	Builder bool
 	// Head is the own beacon node's head at the start of the slot, or zero if it has named none.
-	Head phase0.Root
+	Head     phase0.Root
+	HeadSlot phase0.Slot
+}
+
+// Claimed judges a block by what its owner claimed for it, in a choice. Own is nil until this operator
+// has a block.
+func (r Block) Claimed(block *eth.Block, parent phase0.Root, worth phase0.Gwei, own *Candidate) error {
+	if err := r.Check(block); err != nil {
+		return err
+	}
+	switch bid, isBid := block.Bid(); {
+	case block.Header.ParentRoot != parent:
+		return errors.New("its parent is not the one that was claimed")
+	case isBid && bid < worth:
+		return fmt.Errorf("its builder bids %d gwei, not the %d that were claimed", bid, worth)
+	case own != nil && own.Header.ParentRoot == parent && !own.SettledAlike(block):
+		// The own block may be the wrong one.
+		return NotYet{Reason: "its payload does not follow from its parent as this operator's does"}
+	}
+	return nil
+}
+
+// Shortchanged reports whether a block paid clearly less than was claimed. A contract can pay the fee
+// recipient unseen, so small amounts prove nothing.
+func Shortchanged(claimed, paidAtMost phase0.Gwei) bool {
+	const slack = 10_000_000 // 0.01 ETH
+	return paidAtMost < claimed/2 && claimed-paidAtMost > slack
 }
 
 // UsuallyAgree is false: each beacon node builds a block of its own.
@@ -68,7 +95,7 @@ func (r Block) Check(block *eth.Block) error {
 	return nil
 }
 
-// Support keeps a made-up block, and one on a stale parent, from winning by being quick. An operator
+// Support keeps a made-up block, and one on a stale parent, from winning a race. An operator
 // does not always know that its beacon node has fallen back, so the others look at its parent too.
 func (r Block) Support(p Proposal[*Candidate], view View[*Candidate], now time.Duration) error {
 	ownDue, settle := r.Spec.Scale(timing.OwnBlock), r.Spec.Scale(timing.Settle)

@@ -19,6 +19,9 @@ func (s Span) Of(slot time.Duration) time.Duration {
 const (
 	// Begun is when a beacon node whose clock is a little behind has entered the slot too.
 	Begun Span = 1200
+	// BestBlock is when an operator takes the best block that its beacon nodes have given. MEV-Boost
+	// waits 950 ms for its relays, and the node then has yet to finish the block.
+	BestBlock Span = 1500
 	// Lull is when the attestations are out and the aggregates are not yet due. Work for later
 	// slots starts here.
 	Lull Span = 4800
@@ -28,6 +31,9 @@ const (
 	// CheckInclusion is when the slot's block has come, even a late one, so that the chain can be
 	// searched for earlier duties.
 	CheckInclusion Span = 7200
+	// ReviewBlock is when a block that was signed in time must have reached the beacon nodes. The
+	// demotion of its owner then holds for the very next slot.
+	ReviewBlock Span = 9000
 	// RefreshDuties is when the aggregates are out, so that fetching duties delays none.
 	RefreshDuties Span = 9600
 )
@@ -37,6 +43,9 @@ const (
 	// Ready is how long before its slot a duty starts. The slot is recorded on disk in that time,
 	// and operators tell one another their heads.
 	Ready Span = 1200
+	// LastBlock is how long before the attestation deadline any block is better than none, since
+	// agreeing, signing and publishing must fit in.
+	LastBlock Span = 1000
 	// PayloadVote is how long before its deadline a payload attestation is fetched, since agreeing
 	// and signing must fit in.
 	PayloadVote Span = 1000
@@ -84,12 +93,12 @@ const (
 	// Settle is how long after a value is due only proposals that look right are supported. After
 	// that, a doubtful one is better than none.
 	Settle Span = 2000
-	// OwnBlock is how long a peer's block waits for this operator's own. A made-up block is ready
-	// at once, and would otherwise always win.
+	// Announcements is how far into the slot operators that differ on how to go about its block wait
+	// for the word of the others.
+	Announcements Span = 500
+	// OwnBlock is how long, in a race, a peer's block waits for this operator's own. A made-up block
+	// is ready at once, and would otherwise always win.
 	OwnBlock Span = 1000
-	// OwnersBlobs is how long the operator that built a block has to publish its blobs alone. A
-	// second copy would compete with the attestations that the first sets off.
-	OwnersBlobs Span = 500
 	// AttestationsFirst is how long sync messages wait for the attestations, with which they
 	// compete for the processor.
 	AttestationsFirst Span = 1000
@@ -113,6 +122,10 @@ const (
 // Overtime is how long a contribution may run past its slot. Gossip allows clocks to differ by half
 // a second on every chain, so it does not grow with the slot.
 func Overtime(slot time.Duration) time.Duration { return min(slot/3, 300*time.Millisecond) }
+
+// OwnersBlobs is how long the operator that built a block has to publish its blobs alone. Copies for the
+// others would compete for its uplink with its own beacon node. Blobs are no quicker on a faster chain.
+func OwnersBlobs(slot time.Duration) time.Duration { return min(slot/2, 800*time.Millisecond) }
 
 // Request is how long a request about so many validators may take, if no duty gives it a deadline.
 // One that hangs must end soon enough for the next to be of use.

@@ -11,7 +11,7 @@ import (
 )
 
 // lastMoment is what a node on mainnet has, from the start of a slot, before any block will do.
-const lastMoment = 2800 * time.Millisecond
+const lastMoment = 3 * time.Second
 
 // BlocksConfig describes a run of choosing blocks.
 type BlocksConfig struct {
@@ -42,7 +42,8 @@ func Blocks(ctx context.Context, config BlocksConfig) (ConsensusResult, error) {
 func (r *consensusRun) startChoice(ctx context.Context, link instanceLink) (participant, error) {
 	session, err := choice.Start(ctx, choice.Config{
 		Operator: r.operators[link.self], Self: link.self, Operators: r.Operators,
-		Instance: link.instance.name, Transport: link, Last: time.Now().Add(lastMoment),
+		Instance: link.instance.name, Turn: uint64(link.instance.number),
+		Transport: link, Last: time.Now().Add(lastMoment),
 	})
 	block := make([]byte, r.Size)
 	rand.Read(block)

@@ -82,6 +82,7 @@ type consensusRun struct {
 
 // instance is one decision, at all operators that speak.
 type instance struct {
+	number   int
 	name     []byte // in front of each of its messages
 	expires  time.Time
 	common   []byte // what the proposals are made from
@@ -151,7 +152,8 @@ func (r *consensusRun) measure(ctx context.Context) (ConsensusResult, error) {
 // decide runs one instance until its last message has arrived, and checks agreement.
 func (r *consensusRun) decide(ctx context.Context, number int) (decided bool, err error) {
 	x := &instance{
-		name: binary.BigEndian.AppendUint32(nil, uint32(number)), expires: time.Now().Add(instanceLimit),
+		number: number,
+		name:   binary.BigEndian.AppendUint32(nil, uint32(number)), expires: time.Now().Add(instanceLimit),
 		common: make([]byte, r.Size), started: make(chan struct{}),
 	}
 	rand.Read(x.common)

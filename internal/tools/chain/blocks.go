@@ -25,6 +25,9 @@ type block struct {
 	graffiti     [32]byte
 	commitments  []deneb.KZGCommitment
 	fromBuilder  bool
+	gwei         uint64
+	invalid      bool
+	unblinded    *electra.BeaconBlock // of a Fulu builder's block
 	contents
 
 	envelope    *gloas.ExecutionPayloadEnvelope // of a self-built Gloas block
@@ -192,7 +195,7 @@ func (c *Chain) prune(epoch phase0.Epoch) {
 	maps.DeleteFunc(c.draws, func(e phase0.Epoch, _ *draw) bool { return e < epoch })
 	maps.DeleteFunc(c.drafts, func(_ phase0.Root, b *block) bool {
 		if b.Slot < oldest {
-			b.contents, b.envelope = contents{}, nil
+			b.contents, b.envelope, b.unblinded = contents{}, nil, nil
 		}
 		return b.Slot < oldest
 	})

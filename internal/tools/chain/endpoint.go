@@ -20,9 +20,16 @@ type Faults struct {
 	Syncing      bool   `json:"syncing,omitempty"`  // says so, and answers duty requests with 503
 	StaleHead    bool   `json:"stale_head,omitempty"`
 	WrongSource  bool   `json:"wrong_source,omitempty"`
-	FeeRecipient string `json:"fee_recipient,omitempty"` // builds blocks that pay this address
-	Builder      bool   `json:"builder,omitempty"`       // offers blinded blocks, and in Gloas a builder's bid
-	Blobs        int    `json:"blobs,omitempty"`         // full-size blobs in each block
+	FeeRecipient string `json:"fee_recipient,omitempty"`  // builds blocks that pay this address
+	Builder      bool   `json:"builder,omitempty"`        // offers blinded blocks, and in Gloas a builder's bid
+	Blobs        int    `json:"blobs,omitempty"`          // full-size blobs in each block
+	BlockDelayMS int64  `json:"block_delay_ms,omitempty"` // takes this long to give a block
+	PayloadGwei  uint64 `json:"payload_gwei,omitempty"`   // says that its payloads are worth this
+	InvalidBlock bool   `json:"invalid_block,omitempty"`  // builds blocks that no endpoint takes
+
+	// PaysGwei is what its payloads can be seen to pay. Without it, their transactions cannot be read.
+	PaysGwei   uint64 `json:"pays_gwei,omitempty"`
+	FalseBlobs bool   `json:"false_blobs,omitempty"` // gives blobs that are not those of the block's commitments
 
 	StaleParent bool `json:"stale_parent,omitempty"` // a stale head on which it also builds
 	FarTarget   bool `json:"far_target,omitempty"`   // attestation data whose target is 1,000 epochs ahead
@@ -158,6 +165,7 @@ func (e *Endpoint) routes() http.Handler {
 		"GET /eth/v1/beacon/states/{state}/finality_checkpoints": e.locked(e.finality),
 		"GET /eth/v1/beacon/headers/{block}":                     e.fromBlock(e.header),
 		"GET /eth/v1/beacon/blocks/{block}/root":                 e.fromBlock(e.blockRoot),
+		"GET /eth/v2/beacon/blocks/{block}":                      e.locked(e.revealedBlock),
 		"GET /eth/v2/beacon/blocks/{block}/attestations":         e.fromBlock(e.blockAttestations),
 
 		"POST /eth/v1/validator/duties/attester/{epoch}": e.synced(e.attesterDuties),
@@ -171,8 +179,8 @@ func (e *Endpoint) routes() http.Handler {
 		"GET /eth/v2/validator/aggregate_attestation":                      e.synced(e.aggregateAttestation),
 		"GET /eth/v1/validator/sync_committee_contribution":                e.synced(e.contribution),
 		"GET /eth/v1/validator/payload_attestation_data":                   e.synced(e.payloadVoteData),
-		"GET /eth/v3/validator/blocks/{slot}":                              e.synced(e.produceFulu),
-		"POST /eth/v4/validator/blocks/{slot}":                             e.synced(e.produceGloas),
+		"GET /eth/v3/validator/blocks/{slot}":                              e.building(e.produceFulu),
+		"POST /eth/v4/validator/blocks/{slot}":                             e.building(e.produceGloas),
 		"GET /eth/v1/validator/execution_payload_envelopes/{slot}/{block}": e.synced(e.builtEnvelope),
 
 		"POST /eth/v1/validator/prepare_beacon_proposer":        e.locked(e.prepare),
@@ -212,6 +220,15 @@ func (e *Endpoint) synced(h handler) handler {
 		}
 		return h(r)
 	})
+}
+
+// building is synced, for the routes that give a block.
+func (e *Endpoint) building(h handler) handler {
+	return func(r *request) (*reply, error) {
+		faults, _ := e.currentFaults()
+		time.Sleep(time.Duration(faults.BlockDelayMS) * time.Millisecond)
+		return e.synced(h)(r)
+	}
 }
 
 func constant(data any) handler {

@@ -3,8 +3,6 @@ package chain
 import (
 	"cmp"
 	cryptorand "crypto/rand"
-	"crypto/sha256"
-	"math/rand/v2"
 	"strconv"
 	"strings"
 
@@ -24,7 +22,7 @@ import (
 const (
 	gasLimit          = 60_000_000
 	preparationEpochs = 2          // for which the Beacon API promises to remember one
-	blockValueGwei    = 10_000_000 // of any block or bid
+	blockValueGwei    = 10_000_000 // of a block or bid, unless a fault says otherwise
 	// BuilderAddress is the fee recipient that a blinded block names: the builder's own.
 	BuilderAddress = "0xb1b1b1b1b1b1b1b1b1b1b1b1b1b1b1b1b1b1b1b1"
 )
@@ -103,10 +101,8 @@ func (e *Endpoint) order(r *request) (b *block, reveal phase0.BLSSignature, err 
 	if p := e.prepared[b.ProposerIndex]; p.lastEpoch >= c.rules.epochOf(slot) {
 		b.feeRecipient = p.feeRecipient
 	}
-	b.commitments = make([]deneb.KZGCommitment, e.faults.Blobs)
-	for i := range b.commitments {
-		_, _ = cryptorand.Read(b.commitments[i][:]) // never fails
-	}
+	b.gwei, b.invalid = cmp.Or(e.faults.PayloadGwei, blockValueGwei), e.faults.InvalidBlock
+	b.commitments = append([]deneb.KZGCommitment{}, blobCommitments()[:e.faults.Blobs]...)
 	return b, reveal, nil
 }
 
@@ -133,11 +129,15 @@ func (e *Endpoint) produceFulu(r *request) (*reply, error) {
 		ExecutionPayload: &deneb.ExecutionPayload{
 			FeeRecipient: b.feeRecipient, BlockNumber: uint64(b.Slot), GasLimit: gasLimit,
 			Timestamp: uint64(c.SlotStart(b.Slot).Unix()), ExtraData: []byte(e.name), BaseFeePerGas: uint256.NewInt(7),
-			BlockHash: phase0.Hash32(randomRoot()), Transactions: transactions(), Withdrawals: []*capella.Withdrawal{},
+			BlockHash: phase0.Hash32(randomRoot()), Transactions: e.transactions(b), Withdrawals: []*capella.Withdrawal{},
 		},
 	}
 	if b.fromBuilder {
-		blinded := blind(body)
+		decodeHex(body.ExecutionPayload.FeeRecipient[:], BuilderAddress)
+		b.unblinded = &electra.BeaconBlock{
+			Slot: b.Slot, ProposerIndex: b.ProposerIndex, ParentRoot: b.ParentRoot, StateRoot: b.StateRoot, Body: body,
+		}
+		blinded := c.blind(body)
 		c.seal(b, c.rules.root(blinded))
 		return c.proposal(b, "blinded", true, &apiv1electra.BlindedBeaconBlock{
 			Slot: b.Slot, ProposerIndex: b.ProposerIndex, ParentRoot: b.ParentRoot, StateRoot: b.StateRoot, Body: blinded,
@@ -147,19 +147,20 @@ func (e *Endpoint) produceFulu(r *request) (*reply, error) {
 	contents := &apiv1fulu.BlockContents{Block: &electra.BeaconBlock{
 		Slot: b.Slot, ProposerIndex: b.ProposerIndex, ParentRoot: b.ParentRoot, StateRoot: b.StateRoot, Body: body,
 	}}
-	contents.Blobs, contents.KZGProofs = blobsOf(b.commitments)
+	contents.Blobs, contents.KZGProofs = e.blobsOf(b)
 	return c.proposal(b, "blinded", false, contents), nil
 }
 
-// blind names the builder as fee recipient, as real builders do: they pay the proposer in
-// a transaction, which the header hides.
-func blind(body *electra.BeaconBlockBody) *apiv1electra.BlindedBeaconBlockBody {
+// blind hides the transaction in which a builder, who is the fee recipient, pays the proposer.
+func (c *Chain) blind(body *electra.BeaconBlockBody) *apiv1electra.BlindedBeaconBlockBody {
 	p := body.ExecutionPayload
 	header := &deneb.ExecutionPayloadHeader{
 		BlockNumber: p.BlockNumber, GasLimit: p.GasLimit, Timestamp: p.Timestamp, ExtraData: p.ExtraData,
 		BaseFeePerGas: p.BaseFeePerGas, BlockHash: p.BlockHash, TransactionsRoot: randomRoot(),
+		FeeRecipient: p.FeeRecipient, WithdrawalsRoot: c.rules.root(&struct {
+			List []*capella.Withdrawal `dynssz-max:"MAX_WITHDRAWALS_PER_PAYLOAD" ssz-max:"16"`
+		}{p.Withdrawals}),
 	}
-	decodeHex(header.FeeRecipient[:], BuilderAddress)
 	return &apiv1electra.BlindedBeaconBlockBody{
 		RANDAOReveal: body.RANDAOReveal, ETH1Data: body.ETH1Data, Graffiti: body.Graffiti,
 		ProposerSlashings: body.ProposerSlashings, AttesterSlashings: body.AttesterSlashings,
@@ -179,6 +180,9 @@ func (e *Endpoint) produceGloas(r *request) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := c.checkBuilders(b, builders.Builders); err != nil {
+		return nil, err
+	}
 	if preferences := c.pools.preferences[b.Slot]; preferences != nil {
 		b.feeRecipient = preferences.FeeRecipient
 		b.fromBuilder = e.faults.Builder && builders.BuilderBoostFactor > 0
@@ -190,7 +194,7 @@ func (e *Endpoint) produceGloas(r *request) (*reply, error) {
 		ExecutionRequestsRoot: c.rules.root(&gloas.ExecutionRequests{}),
 	}
 	if b.fromBuilder {
-		bid.BuilderIndex, bid.Value = 0, blockValueGwei
+		bid.BuilderIndex, bid.Value = 0, phase0.Gwei(b.gwei)
 	}
 	proposed := &gloas.BeaconBlock{
 		Slot: b.Slot, ProposerIndex: b.ProposerIndex, ParentRoot: b.ParentRoot, StateRoot: b.StateRoot,
@@ -209,17 +213,21 @@ func (e *Endpoint) produceGloas(r *request) (*reply, error) {
 			Payload: &gloas.ExecutionPayload{
 				FeeRecipient: b.feeRecipient, BlockNumber: uint64(b.Slot), GasLimit: gasLimit, SlotNumber: uint64(b.Slot),
 				Timestamp: uint64(c.SlotStart(b.Slot).Unix()), ExtraData: []byte(e.name), BaseFeePerGas: uint256.NewInt(7),
-				BlockHash: bid.BlockHash, Transactions: transactions(), Withdrawals: []*capella.Withdrawal{},
+				BlockHash: bid.BlockHash, Transactions: e.transactions(b), Withdrawals: []*capella.Withdrawal{},
 			},
 			ExecutionRequests: &gloas.ExecutionRequests{}, BuilderIndex: selfBuild,
 			BeaconBlockRoot: b.root, ParentBeaconBlockRoot: b.ParentRoot,
 		}
 	}
 	if b.fromBuilder || r.text("include_payload") == "false" {
-		return c.proposal(b, "included", false, proposed), nil
+		answer := c.proposal(b, "included", false, proposed)
+		if b.fromBuilder && len(builders.Builders) > 0 {
+			answer.headers["Eth-Builder-Url"] = string(builders.Builders[0].URL)
+		}
+		return answer, nil
 	}
 	contents := &apiv1gloas.BlockContents{Block: proposed, ExecutionPayloadEnvelope: b.envelope}
-	contents.Blobs, contents.KZGProofs = blobsOf(b.commitments)
+	contents.Blobs, contents.KZGProofs = e.blobsOf(b)
 	return c.proposal(b, "included", true, contents), nil
 }
 
@@ -233,7 +241,7 @@ func (e *Endpoint) builtEnvelope(r *request) (*reply, error) {
 
 // proposal says whether the payload is "blinded" or "included", as each route has it.
 func (c *Chain) proposal(b *block, property string, holds bool, data any) *reply {
-	wei := strconv.Itoa(blockValueGwei) + strings.Repeat("0", 9)
+	wei := strconv.FormatUint(b.gwei, 10) + strings.Repeat("0", 9)
 	return &reply{
 		data: data, version: c.rules.versionAt(b.Slot), ssz: true,
 		fields: map[string]any{"execution_payload_" + property: holds, "execution_payload_value": wei, "consensus_block_value": wei},
@@ -243,24 +251,6 @@ func (c *Chain) proposal(b *block, property string, holds bool, data any) *reply
 			"Eth-Consensus-Block-Value":         wei,
 		},
 	}
-}
-
-// blobsOf derives full-size, incompressible blobs and their proofs from commitments.
-func blobsOf(commitments []deneb.KZGCommitment) ([]deneb.Blob, []deneb.KZGProof) {
-	blobs, proofs := make([]deneb.Blob, len(commitments)), make([]deneb.KZGProof, len(commitments)*proofsPerBlob)
-	for i, commitment := range commitments {
-		noise := rand.NewChaCha8(sha256.Sum256(commitment[:]))
-		_, _ = noise.Read(blobs[i][:]) // never fails
-		for j := range proofsPerBlob {
-			_, _ = noise.Read(proofs[i*proofsPerBlob+j][:])
-		}
-	}
-	return blobs, proofs
-}
-
-func transactions() []bellatrix.Transaction {
-	transaction := randomRoot()
-	return []bellatrix.Transaction{transaction[:]}
 }
 
 func randomRoot() (root phase0.Root) {

@@ -73,6 +73,8 @@ func (c *Chain) admit(r *request, p proposal, root phase0.Root, signature phase0
 		return refuse("slot %d is in the future", p.slot)
 	case b == nil:
 		return refuse("no endpoint built this block, so its state root is wrong")
+	case b.invalid:
+		return refuse("the block's state root is wrong")
 	case earlier == b:
 		return nil
 	case earlier != nil:

@@ -36,6 +36,8 @@ type Report struct {
 	Graffiti      map[string]int `json:"graffiti"`
 	Blinded       int            `json:"blinded"` // blocks from a builder
 	Blobs         int            `json:"blobs"`
+	BuiltBy       map[string]int `json:"built_by"`
+	PayloadGwei   uint64         `json:"payload_gwei"` // as the endpoints claimed
 
 	// The rest is for the whole run. These count validators.
 	Preparations             int `json:"preparations"`
@@ -101,6 +103,7 @@ func (c *Chain) Report(from, to phase0.Slot) *Report {
 		Envelope:           l.tally(kindEnvelope, from, to),
 		FeeRecipients:      map[string]int{},
 		Graffiti:           map[string]int{},
+		BuiltBy:            map[string]int{},
 
 		Preparations:             len(l.seen[seenPreparation]),
 		Registrations:            len(l.seen[seenRegistration]),
@@ -120,6 +123,8 @@ func (c *Chain) Report(from, to phase0.Slot) *Report {
 			r.FeeRecipients[fmt.Sprintf("%#x", b.feeRecipient[:])]++
 			r.Graffiti[string(bytes.TrimRight(b.graffiti[:], "\x00"))]++
 			r.Blobs += len(b.commitments)
+			r.BuiltBy[b.builtBy.name]++
+			r.PayloadGwei += b.gwei
 			if b.fromBuilder {
 				r.Blinded++
 			}

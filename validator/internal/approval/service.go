@@ -179,6 +179,10 @@ func (s *Service) Settings(validator int) duties.Settings {
 	return s.ledger.Load().settings(validator, time.Now(), s.config.Clock)
 }
 
+// Upgraded reports whether every operator has declared that it runs this release or a later one. It
+// never turns false again.
+func (s *Service) Upgraded() bool { return s.ledger.Load().strict }
+
 // InForce returns the settings that the operators last agreed on.
 func (s *Service) InForce() cluster.Settings { return s.ledger.Load().InForce() }
 

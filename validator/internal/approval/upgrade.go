@@ -4,6 +4,8 @@ package approval
 // a reshare. Its nodes would not follow a cluster that ignored such approvals. So each later node declares that it
 // endorses, and approvals by identity count until every operator has declared. From then on the ledger is strict, for
 // good. A declaration is itself endorsed and is never dropped, so an identity can neither give nor undo one.
+//
+// A node that declares also knows how to choose among blocks, so that rule comes into force with the same declarations.
 
 import (
 	"bytes"

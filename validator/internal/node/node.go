@@ -49,7 +49,11 @@ type Config struct {
 	// MonitorHosts are the DNS names, other than localhost, under which the status page may be asked for.
 	MonitorHosts []string
 	Builder      bool
-	Graffiti     string
+	// BuilderBoostFactor is the percentage at which a builder's bid counts against a local payload. Nil means 100.
+	BuilderBoostFactor *uint64
+	// BuilderURLs are asked for bids from Gloas on, and imply Builder. They are written as Beacons are.
+	BuilderURLs []string
+	Graffiti    string
 	// ValidatorGraffiti takes its place for single validators, each written PUBKEY=TEXT.
 	ValidatorGraffiti []string
 	// Doppelganger makes a cluster of split keys watch for their use elsewhere before it first signs.
@@ -100,6 +104,9 @@ func StartWith(ctx context.Context, config Config, wrap func(duties.Signer) duti
 	if config.Logger == nil {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}
+	if config.Builder = config.UsesBuilders(); config.BuilderBoostFactor != nil && !config.Builder {
+		config.Logger.Warn("--builder-boost-factor has no effect without --builder")
+	}
 	n := &Node{config: config, started: time.Now(), stopped: make(chan struct{})}
 	if err := n.open(ctx, wrap); err != nil {
 		_ = n.close()
@@ -144,9 +151,16 @@ func (n *Node) open(ctx context.Context, wrap func(duties.Signer) duties.Signer)
 	if wrap != nil {
 		keys = wrap(keys)
 	}
+	demotions, err := readDemotions(n.config.DataDir, c)
+	if err != nil {
+		return err
+	}
 	n.engine, err = duties.New(duties.Config{
 		Self: self, Operators: len(c.Operators), Validators: validators, Network: dutiesNetwork(c.Network),
 		Beacons: n.config.beaconURLs(), Builder: n.config.Builder, Settings: n.settings, Hold: n.doppelganger.Hold,
+		BuilderBoostFactor: n.config.BuilderBoostFactor, BuilderURLs: splitURLs(n.config.BuilderURLs),
+		Upgraded: n.approvals.Upgraded, Race: c.Mode == oneshot.Paper,
+		Demotions: demotions, SaveDemotions: n.saveDemotions,
 		DialBeacon: sockets.From(ctx).DialContext,
 		Violation:  n.noteViolation, Audited: observer{n}.audited,
 		Consensus: consensus, Signer: keys, Peers: peers{n}, Observer: observer{n}, Logger: n.config.Logger,
@@ -269,8 +283,13 @@ func RemoteSigner(c Config) (*signer.Remote, error) {
 	return signer.NewRemote(c.RemoteSigner)
 }
 
-func (c Config) beaconURLs() []string {
-	return strings.FieldsFunc(strings.Join(c.Beacons, ","), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+// UsesBuilders reports whether blocks may come from builders.
+func (c Config) UsesBuilders() bool { return c.Builder || len(splitURLs(c.BuilderURLs)) > 0 }
+
+func (c Config) beaconURLs() []string { return splitURLs(c.Beacons) }
+
+func splitURLs(entries []string) []string {
+	return strings.FieldsFunc(strings.Join(entries, ","), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 }
 
 func dutiesNetwork(network cluster.Network) duties.Network {

@@ -73,7 +73,7 @@ func (n *Node) newMetrics() *metrics.Metrics {
 		IncludedKinds: []string{duties.Attestation.String(), duties.Block.String()},
 		State:         n.metricsState,
 	}
-	for kind := duties.Attestation; kind <= duties.Registration; kind++ {
+	for kind := duties.Attestation; kind <= duties.BuilderAuth; kind++ {
 		config.Kinds = append(config.Kinds, kind.String())
 		if kind < duties.Randao {
 			config.JudgedKinds = append(config.JudgedKinds, kind.String())
