@@ -9,11 +9,13 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
+	"github.com/alea-dv/dvnode/internal/testing/quickkeystore"
 	"github.com/alea-dv/dvnode/p2p"
 	"github.com/alea-dv/dvnode/signer/slashing"
 	"github.com/alea-dv/dvnode/signer/tbls"
@@ -183,6 +185,7 @@ func (w *world) join(plan *Plan, name string) (err error) {
 	w.locked(name, func(dir *datadir.Dir) {
 		config := Config{
 			Plan: plan, Dir: dir, Timeout: 5 * time.Minute, Confirm: func(int) error { return nil },
+			Options: datadir.Options{Encrypt: quickkeystore.Encrypt},
 			Say: func(line string) {
 				w.mu.Lock()
 				defer w.mu.Unlock()
@@ -218,10 +221,25 @@ func (w *world) hold(plan *Plan) []error {
 
 // killAt kills participant 1, once, when only participant 0 has its message of a round.
 func (w *world) killAt(round uint32) {
-	var once sync.Once
+	var victim atomic.Pointer[link]
+	isGone := func(l *link) bool {
+		select {
+		case <-l.closed:
+			return true
+		default:
+			return false
+		}
+	}
 	w.tamper = func(l *link, to int, h header, message []byte) []byte {
-		if l.self == 1 && to != 0 && h.Kind == kindRound && h.Round == round {
-			once.Do(l.kill)
+		if h.Kind != kindRound || h.Round != round {
+			return message
+		}
+		if l.self == 1 && to != 0 && victim.CompareAndSwap(nil, l) {
+			l.kill()
+		}
+		// With the others' messages it could finish the round before it notices the kill.
+		if killed := victim.Load(); to == 1 && (killed == nil || !isGone(killed)) {
+			return nil
 		}
 		return message
 	}

@@ -1,15 +1,13 @@
 package clustertest
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
-	"crypto/pbkdf2"
 	"crypto/sha256"
 	"fmt"
 	"math/big"
 	"math/rand/v2"
 	"time"
 
+	"github.com/alea-dv/dvnode/internal/testing/quickkeystore"
 	"github.com/alea-dv/dvnode/internal/tools/chain"
 	"github.com/alea-dv/dvnode/internal/userfile"
 	"github.com/alea-dv/dvnode/p2p"
@@ -61,7 +59,7 @@ func (c *Cluster) Deal() []*Operator {
 	shared := &combinations{threshold: file.Threshold()}
 	for i, o := range operators {
 		o.Shares, o.combinations = keys[i].Shares, shared
-		options := datadir.Options{Encrypt: quickKeystore}
+		options := datadir.Options{Encrypt: quickkeystore.Encrypt}
 		c.Check(datadir.Create(c.ctx, o.Config.DataDir, o.identity, keys[i], slashing.History{}, options))
 	}
 	return operators
@@ -121,17 +119,4 @@ func validatorKeys(s Setup) (validators []chain.Validator) {
 		validators = append(validators, chain.InteropValidator(int(s.Seed)<<20+i))
 	}
 	return validators
-}
-
-// quickKeystore is EIP-2335 with one round of PBKDF2. The usual cost would outweigh a whole scenario.
-func quickKeystore(password string, secret tbls.SecretKey, public tbls.PublicKey) []byte {
-	salt, iv, message := make([]byte, 32), public[:aes.BlockSize], secret.Bytes()
-	key, _ := pbkdf2.Key(sha256.New, password, salt, 1, 32) // Both fail only on a key of the wrong length.
-	block, _ := aes.NewCipher(key[:16])
-	cipher.NewCTR(block, iv).XORKeyStream(message, message)
-	return fmt.Appendf(nil, `{"version": 4, "pubkey": "%x", "crypto": {
-		"kdf": {"function": "pbkdf2", "params": {"dklen": 32, "c": 1, "prf": "hmac-sha256", "salt": "%x"}, "message": ""},
-		"checksum": {"function": "sha256", "params": {}, "message": "%x"},
-		"cipher": {"function": "aes-128-ctr", "params": {"iv": "%x"}, "message": "%x"}}}`,
-		public[:], salt, sha256.Sum256(append(key[16:], message...)), iv, message)
 }
