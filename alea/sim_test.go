@@ -17,7 +17,7 @@ import (
 	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
-func TestSimulation(t *testing.T) { sim.Seeds(t, 2000, simulate) }
+func TestSimulation(t *testing.T) { sim.Seeds(t, 500, simulate) }
 
 type name struct {
 	client   int

@@ -111,7 +111,7 @@ func TestPromtoolAccepts(t *testing.T) {
 	}
 	for _, args := range []string{"check metrics", "check rules alerts.yml", "test rules testdata/alerts_test.yml"} {
 		cmd := exec.CommandContext(t.Context(), "promtool", strings.Fields(args)...)
-		cmd.Stdin = strings.NewReader(scrape(t))
+		cmd.Stdin, cmd.Env = strings.NewReader(scrape(t)), append(cmd.Environ(), "GOGC=800") // to save time
 		if out, err := cmd.CombinedOutput(); err != nil {
 			t.Errorf("promtool %s: %v\n%s", args, err, out)
 		}

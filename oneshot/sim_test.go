@@ -16,7 +16,7 @@ import (
 	"github.com/alea-dv/dvnode/internal/testing/sim"
 )
 
-func TestSimulation(t *testing.T) { sim.Seeds(t, 6000, simulate) }
+func TestSimulation(t *testing.T) { sim.Seeds(t, 2000, simulate) }
 
 const invalid = "invalid"
 

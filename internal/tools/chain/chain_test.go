@@ -34,6 +34,9 @@ func TestPlainClientDoesEveryDuty(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			config := testConfig(test.preset, 3)
 			config.GloasEpoch = 1
+			if test.faults != (Faults{}) {
+				config.SyncSeats = new(1) // The first two rows fill the committee.
+			}
 			v := newClient(t, config, eth2http.WithEnforceJSON(test.json))
 			v.setFaults(test.faults)
 			for range test.slots {

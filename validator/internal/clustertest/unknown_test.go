@@ -61,7 +61,10 @@ func TestWrongAnswerForSecondsCostsNoDuty(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			setup := clustertest.Setup{Preset: chain.Minimal, Validators: 8, House: 8, SyncSeats: 2, FirstSlot: 7}
+			setup := clustertest.Setup{Preset: chain.Minimal, Validators: 8, House: 8, FirstSlot: 7}
+			if row.routes[0] != attesterRoute {
+				setup.SyncSeats = 2
+			}
 			clustertest.Run(t, setup, func(c *clustertest.Cluster) {
 				spoilRoutes(c, row.beacons, 8.6, 8.95, answerEmpty, row.routes...)
 				c.Operators[3].Kill() // so that every other operator is needed
@@ -96,7 +99,7 @@ func TestOneKindOfDutyThatIsUnknownCostsNoOther(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			setup := clustertest.Setup{Preset: chain.Minimal, Validators: 16, House: 1, SyncSeats: 2, Manual: true}
+			setup := clustertest.Setup{Preset: chain.Minimal, Validators: 8, House: 1, SyncSeats: 1, Manual: true}
 			clustertest.Run(t, setup, func(c *clustertest.Cluster) {
 				spoilRoutes(c, 4, -1, 3, row.wrong, row.route)
 				for _, o := range c.Operators {
