@@ -138,3 +138,20 @@ func TestHeldOperatorsSignNothing(t *testing.T) {
 type fullDisk struct{ Signer }
 
 func (fullDisk) RecordSlot(phase0.Slot) error { return errors.New("no space") }
+
+// An operator without a beacon node tries to publish until the duty expires, and only then reports.
+func TestOwnPartialsCountInAReportAfterExpiry(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newTestCluster(t)
+		c.delayPartials(0, time.Second)
+		for kind := Attestation; kind < kindCount; kind++ {
+			r := c.run(kind, func(ctx context.Context, d *duty) error {
+				defer func() { <-ctx.Done() }()
+				return c.sign(ctx, d, testVote(1, 1))
+			})[0]
+			if !slices.Contains(r.Signers, 0) {
+				t.Errorf("%s: partial signatures came from %v", kind, r.Signers)
+			}
+		}
+	})
+}

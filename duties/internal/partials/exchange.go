@@ -130,6 +130,9 @@ func (x *Exchange) Summary() Summary {
 		case <-time.After(x.Spec.Scale(timing.OwnPartials)):
 			x.summary.SignErr = errors.New("the signer did not answer in time")
 		case <-x.Expires.Done():
+			if len(x.last.own) > 0 { // With both ready, select picks either.
+				x.noteOwn(<-x.last.own)
+			}
 		}
 	}
 	ctx, cancel := context.WithTimeout(x.Expires, x.Spec.Scale(timing.LastPartials))
