@@ -109,7 +109,11 @@ func (n *node) syncState(ctx context.Context) (Health, error) {
 	// Some clients call themselves syncing while they wait for genesis.
 	case sync.IsSyncing && (health.HeadSlot > 0 || sync.SyncDistance > 1):
 		health.State = Syncing
-		health.Problem = fmt.Errorf("beacon node %s is syncing, %d slots behind", n.name, sync.SyncDistance)
+		unit := "slots"
+		if sync.SyncDistance == 1 {
+			unit = "slot"
+		}
+		health.Problem = fmt.Errorf("beacon node %s is syncing, %d %s behind", n.name, sync.SyncDistance, unit)
 	case sync.ELOffline:
 		health.State = ELOffline
 		health.Problem = fmt.Errorf("beacon node %s has lost its execution client", n.name)

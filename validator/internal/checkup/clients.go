@@ -16,9 +16,9 @@ type client struct {
 func knownClients() []client {
 	return []client{
 		{"Lighthouse", "--http", "--builder URL"},
-		{"Lodestar", "--rest, which is on by default", "--builder --builder.url URL"},
+		{"Lodestar", "no flag", "--builder --builder.url URL"},
 		{"Nimbus", "--rest", "--payload-builder --payload-builder-url=URL"},
-		{"Prysm", "its HTTP API, which is on by default", "--http-mev-relay URL"},
+		{"Prysm", "no flag", "--http-mev-relay URL"},
 		{
 			"Teku", "--rest-api-enabled, this host name in --rest-api-host-allowlist, and " +
 				"--beacon-liveness-tracking-enabled for the doppelganger watch", "--builder-endpoint=URL",

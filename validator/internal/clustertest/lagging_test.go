@@ -1,6 +1,7 @@
 package clustertest_test
 
 import (
+	"regexp"
 	"sync/atomic"
 	"testing"
 
@@ -11,8 +12,9 @@ import (
 // Prysm keeps its first attestation data for the whole slot. If two operators ask theirs before it has the block,
 // because the others have proposed already, the old head has f+1 witnesses and can win.
 func TestPrysmIsNotAskedForAVoteBeforeItHasTheBlock(t *testing.T) {
+	t.Parallel()
 	const first, last = 31, 32 // In the first slot of an epoch, an operator knows no source yet.
-	clustertest.Run(t, clustertest.Setup{FirstSlot: first, SyncSeats: 2}, func(c *clustertest.Cluster) {
+	clustertest.Run(t, clustertest.Setup{FirstSlot: first, Validators: 4, SyncSeats: 1}, func(c *clustertest.Cluster) {
 		var importing atomic.Bool
 		lagging := []clustertest.Beacon{c.Beacon(0), c.Beacon(1)}
 		for _, beacon := range lagging {
@@ -37,5 +39,42 @@ func TestPrysmIsNotAskedForAVoteBeforeItHasTheBlock(t *testing.T) {
 			lag(false)
 		}
 		c.Perfect(first, last)
+	})
+}
+
+// After a restart Prysm comes within a slot of the head, and still refuses every duty until it calls itself synced.
+func TestPrysmThatCatchesUpCostsNoDutyAndIsNotCalledWellTooSoon(t *testing.T) {
+	t.Parallel()
+	const first, resolved = 8, `msg=resolved was="beacon node`
+	clustertest.Run(t, clustertest.Setup{FirstSlot: first, Validators: 4, SyncSeats: 1}, func(c *clustertest.Cluster) {
+		var near atomic.Bool
+		distance := regexp.MustCompile(`"sync_distance":"\d+"`)
+		restarted := []clustertest.Beacon{c.Beacon(0), c.Beacon(1)}
+		for _, beacon := range restarted {
+			beacon.Impersonate(chain.Prysm)
+			beacon.Intercept(func(x *chain.Exchange) chain.Answer {
+				answer := x.Forward()
+				if near.Load() && x.Is("GET /eth/v1/node/syncing") {
+					answer.Body = distance.ReplaceAll(answer.Body, []byte(`"sync_distance":"1"`))
+				}
+				return answer
+			})
+		}
+		from := func(slot float64, faults chain.Faults) {
+			c.Until(slot)
+			for _, beacon := range restarted {
+				beacon.Set(faults)
+			}
+		}
+		from(first+0.9, chain.Faults{Down: true})
+		from(first+1.5, chain.Faults{Syncing: true})
+		c.Until(first + 2.5)
+		near.Store(true)
+		c.Until(first + 3.9)
+		c.Says(c.Operators[0].Log(), "is syncing, 1 slot behind, so it is asked last")
+		neverSays(c, c.Operators[0].Log(), resolved)
+		from(first+3.9, chain.Faults{})
+		c.Perfect(first, first+4)
+		c.Says(c.Operators[0].Log(), resolved)
 	})
 }

@@ -38,9 +38,11 @@ func (j *Journal) WriteFaults(s *status.Status) {
 	}
 	for _, finding := range s.Findings {
 		// Past misses have their own lines, and so has a beacon node while another is usable.
-		toldElsewhere := finding.Key == status.KeyDuties || strings.HasPrefix(finding.Key, "beacon/")
-		if finding.Level == status.Fail || !toldElsewhere {
+		beacon := strings.HasPrefix(finding.Key, "beacon/")
+		if finding.Level == status.Fail || !beacon && finding.Key != status.KeyDuties {
 			j.writeFault(now, finding)
+		} else if f := j.faults[finding.Key]; beacon && f != nil {
+			f.seen, f.since = now, time.Time{} // It matters less now, but is not resolved.
 		}
 	}
 	for key, f := range j.faults {

@@ -179,7 +179,7 @@ func TestTheOddOneOutIsToldThatItsOwnClusterFileIsWrong(t *testing.T) {
 func TestText(t *testing.T) {
 	s := cluster(7)
 	s.Operators[5].Name, s.Operators[5].Linked = "west", false
-	s.Proposals = []Proposal{{Slot: 105, Time: s.Time.Add(time.Minute)}}
+	s.Proposals = []Proposal{{Slot: 100, Time: s.Time.Add(-time.Second)}, {Slot: 105, Time: s.Time.Add(time.Minute)}}
 	done := func(seconds float64) Duty { return Duty{Outcome: "done", Result: Done, Seconds: seconds} }
 	s.Record.Gaps = []Gap{{93, 94}}
 	s.Slots = []Slot{
@@ -194,7 +194,8 @@ func TestText(t *testing.T) {
 	for _, want := range []string{
 		"warn  Duties go on without operator 5 (west)\n      6 of 7 operators are working, " +
 			"and 1 more operator can fail",
-		"operator 5 (west) is unreachable\n      → Ask", "slot 105 in 1m0s", "·??·o▁X█·\n", "█ is 400 ms",
+		"operator 5 (west) is unreachable\n      → Ask", "slot 100 now and slot 105 in 1m0s",
+		"·??·o▁X█·\n", "█ is 400 ms",
 		"2 active_ongoing", "the block of slot 98 (00:00:00 UTC): too late",
 	} {
 		if !strings.Contains(text.String(), want) {

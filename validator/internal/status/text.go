@@ -155,7 +155,11 @@ func (v Validators) describe() string {
 func (s *Status) describeProposals() string {
 	var list []string
 	for _, p := range s.Proposals[:min(len(s.Proposals), shownProposals)] {
-		list = append(list, fmt.Sprintf("slot %d in %s", p.Slot, max(0, p.Time.Sub(s.Time)).Round(time.Second)))
+		when := "now"
+		if wait := p.Time.Sub(s.Time).Round(time.Second); wait > 0 {
+			when = "in " + wait.String()
+		}
+		list = append(list, fmt.Sprintf("slot %d %s", p.Slot, when))
 	}
 	if more := len(s.Proposals) - len(list); more > 0 {
 		list = append(list, fmt.Sprintf("%d more", more))
