@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
-	bolt "go.etcd.io/bbolt"
 
 	"github.com/alea-dv/dvnode/signer/tbls"
 )
@@ -31,11 +30,11 @@ func (db *DB) Approve(now time.Time, intents []Intent) ([]error, error) {
 		return nil, errors.New("nothing is signed before the chain is known")
 	}
 	refusals := make([]error, len(intents))
-	err := db.update(nil, func(s *state, validators *bolt.Bucket) error {
+	err := db.update(nil, func(s *state, validators records) error {
 		lastSlot, lastTarget := s.chain().horizon(now)
 		for i := range intents {
 			intent := &intents[i]
-			r, err := getRecord(validators, intent.Validator[:])
+			r, err := validators.get(intent.Validator)
 			switch {
 			case err != nil:
 				refusals[i] = fmt.Errorf("%w this validator, because %w", ErrSlashable, err)
@@ -45,7 +44,7 @@ func (db *DB) Approve(now time.Time, intents []Intent) ([]error, error) {
 				refusals[i] = r.attest(intent, s.Floor, lastTarget)
 			}
 			if refusals[i] == nil {
-				if err := put(validators, intent.Validator[:], &r); err != nil {
+				if err := validators.put(intent.Validator, &r); err != nil {
 					return err
 				}
 			}
@@ -77,7 +76,8 @@ func (r *record) propose(block *Intent, floor Watermarks, horizon phase0.Slot) e
 
 func (r *record) attest(vote *Intent, floor Watermarks, horizon phase0.Epoch) error {
 	refuse := func(why string, epoch phase0.Epoch) error {
-		return fmt.Errorf("%w an attestation with source %d and target %d: "+why, ErrSlashable, vote.Source, vote.Target, epoch)
+		return fmt.Errorf("%w an attestation with source %d and target %d: "+why,
+			ErrSlashable, vote.Source, vote.Target, epoch)
 	}
 	again := vote.Source == r.Source && vote.Target == r.Target && sameRoot(vote.SigningRoot, r.AttestationRoot)
 	switch {
@@ -87,6 +87,8 @@ func (r *record) attest(vote *Intent, floor Watermarks, horizon phase0.Epoch) er
 		return refuse("this machine's clock allows no target after epoch %d", horizon)
 	case floor.Attested && vote.Target <= floor.Target:
 		return refuse("the database was recovered, and allows none until after epoch %d", floor.Target)
+	case floor.Attested && vote.Source < floor.Source:
+		return refuse("the database was recovered, and allows none until the chain has justified epoch %d", floor.Source)
 	case r.Attested && vote.Source < r.Source:
 		return refuse("the validator has signed one with source %d", r.Source)
 	case r.Attested && vote.Target <= r.Target && !again:

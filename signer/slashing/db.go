@@ -8,12 +8,15 @@ package slashing
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/alea-dv/dvnode/signer/tbls"
 )
 
 var errUnwritable = errors.New("the slashing database cannot be written, so nothing is signed")
@@ -25,6 +28,9 @@ type DB struct {
 	writing sync.Mutex
 	state   atomic.Pointer[state] // as last committed
 	failure atomic.Pointer[error] // of the last write
+	// committed is held against each record that is read, since the file can be damaged while it is open. It is
+	// guarded by writing.
+	committed map[tbls.PublicKey]Watermarks
 }
 
 // Close releases the database and its lock.
@@ -40,7 +46,7 @@ func (db *DB) Health() error {
 
 // update commits a change to the state and, unless that is refused, to the records. It writes even
 // if nothing changes, since after a failed flush what can be read may not be on disk.
-func (db *DB) update(changeState func(*state) error, changeRecords func(*state, *bolt.Bucket) error) error {
+func (db *DB) update(changeState func(*state) error, changeRecords func(*state, records) error) error {
 	db.writing.Lock()
 	defer db.writing.Unlock()
 	next := *db.state.Load()
@@ -49,10 +55,12 @@ func (db *DB) update(changeState func(*state) error, changeRecords func(*state, 
 			return err
 		}
 	}
+	changed := map[tbls.PublicKey]Watermarks{}
 	err := guarded(func() error {
 		return db.bolt.Update(func(tx *bolt.Tx) error {
 			if changeRecords != nil {
-				if err := changeRecords(&next, tx.Bucket([]byte(validatorsBucket))); err != nil {
+				validators := records{tx.Bucket([]byte(validatorsBucket)), db.committed, changed}
+				if err := changeRecords(&next, validators); err != nil {
 					return err
 				}
 			}
@@ -64,6 +72,7 @@ func (db *DB) update(changeState func(*state) error, changeRecords func(*state, 
 		db.failure.Store(&err)
 		return err
 	}
+	maps.Copy(db.committed, changed)
 	db.state.Store(&next)
 	db.failure.Store(nil)
 	return nil
@@ -76,7 +85,8 @@ func (db *DB) Bind(chain Chain) error {
 		return errors.New("the chain's slots and epochs have no length, so check the beacon node's spec")
 	}
 	return db.update(func(s *state) error {
-		s.GenesisMillis, s.SlotDuration, s.SlotsPerEpoch = chain.Genesis.UnixMilli(), chain.SlotDuration, chain.SlotsPerEpoch
+		s.GenesisMillis = chain.Genesis.UnixMilli()
+		s.SlotDuration, s.SlotsPerEpoch = chain.SlotDuration, chain.SlotsPerEpoch
 		s.settleRecovery()
 		return s.pin("the beacon node", chain.GenesisValidatorsRoot)
 	}, nil)
@@ -86,6 +96,12 @@ func (db *DB) Bind(chain Chain) error {
 func (db *DB) GenesisValidatorsRoot() (root phase0.Root, pinned bool) {
 	s := db.state.Load()
 	return s.Root, s.Pinned
+}
+
+// Chain returns the chain last given to [DB.Bind], if any.
+func (db *DB) Chain() (chain Chain, bound bool) {
+	chain = db.state.Load().chain()
+	return chain, chain.hasClock()
 }
 
 // RecordSlot notes that the node may speak in consensus up to slot. The record never goes down.
@@ -103,7 +119,8 @@ func (db *DB) LastRecordedSlot() (phase0.Slot, bool) {
 }
 
 // Recover makes a database safe that may lack what was signed before now: it will refuse every block
-// and target up to the end of now's epoch. A database with no clock yet works that out in [DB.Bind].
+// and target up to the end of now's epoch, and every source before the epoch before it. A database with
+// no clock yet works that out in [DB.Bind].
 func (db *DB) Recover(now time.Time) error {
 	return db.update(func(s *state) error {
 		s.RecoveredMillis = max(s.RecoveredMillis, now.UnixMilli())

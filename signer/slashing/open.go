@@ -2,10 +2,8 @@ package slashing
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -18,6 +16,7 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/alea-dv/dvnode/internal/safefile"
+	"github.com/alea-dv/dvnode/signer/tbls"
 )
 
 // The ways in which [Open] refuses a database.
@@ -65,11 +64,11 @@ func initialize(path string, first *state) error {
 	})
 }
 
-// Open opens a database and checks every record in it. It never creates one, because an empty database
+// Open opens a database and checks its pages and records. It never creates one, because an empty database
 // in place of a lost one would allow anything.
 func Open(path string) (*DB, error) {
 	var file *os.File
-	db := new(DB)
+	db := &DB{committed: map[tbls.PublicKey]Watermarks{}}
 	err := guarded(func() (err error) {
 		db.bolt, err = bolt.Open(path, 0o600, &bolt.Options{
 			Timeout: 200 * time.Millisecond, // for the lock
@@ -81,7 +80,7 @@ func Open(path string) (*DB, error) {
 		if err != nil {
 			return err
 		}
-		if err := checkMetaPages(file, db.bolt.Info().PageSize); err != nil {
+		if err := checkPages(file, db.bolt.Info().PageSize); err != nil {
 			return err
 		}
 		return db.bolt.View(db.load)
@@ -92,7 +91,8 @@ func Open(path string) (*DB, error) {
 	if db.bolt != nil {
 		_ = db.bolt.Close()
 	} else if file != nil {
-		_ = file.Close() // bbolt leaves it open if it panics
+		// If bbolt panics it leaves the file open and mapped, and the mapping would keep the lock.
+		_, _ = syscall.Flock(int(file.Fd()), syscall.LOCK_UN), file.Close()
 	}
 	return nil, whyUnopened(path, err)
 }
@@ -109,25 +109,6 @@ func whyUnopened(path string, err error) error {
 		return fmt.Errorf("cannot open the slashing database %s: %w", path, err)
 	}
 	return fmt.Errorf("%w (%s: %s), so run `dvnode slashing recover`", ErrLost, path, err.Error())
-}
-
-// checkMetaPages refuses a file in which either of bbolt's two meta pages fails its checksum. bbolt would
-// silently use the other, which may be that of the transaction before, and so forget what was signed last.
-// A power cut does not cause this, because the checksum and all that it covers lie in one sector.
-func checkMetaPages(file *os.File, pageSize int) error {
-	const pageHeader, metaSize = 16, 56
-	for page := range 2 {
-		var meta [metaSize + 8]byte
-		if _, err := file.ReadAt(meta[:], int64(page*pageSize+pageHeader)); err != nil {
-			return err
-		}
-		hash := fnv.New64a()
-		hash.Write(meta[:metaSize])
-		if hash.Sum64() != binary.NativeEndian.Uint64(meta[metaSize:]) {
-			return errors.New("a meta page is damaged")
-		}
-	}
-	return nil
 }
 
 // openExisting keeps bbolt from making a new database where the file is missing or empty.
@@ -171,11 +152,12 @@ func (db *DB) load(tx *bolt.Tx) error {
 	var previous []byte
 	return validators.ForEach(func(key, data []byte) error {
 		// A record that a search cannot find would read as a validator that has signed nothing.
-		if bytes.Compare(previous, key) >= 0 || validators.Get(key) == nil {
+		if len(key) != len(tbls.PublicKey{}) || bytes.Compare(previous, key) >= 0 || validators.Get(key) == nil {
 			return errDamaged
 		}
 		previous = key
-		_, err := decode[record](key, data)
+		r, err := decode[record](key, data)
+		db.committed[tbls.PublicKey(key)] = r.Watermarks
 		return err
 	})
 }

@@ -8,6 +8,8 @@ import (
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/alea-dv/dvnode/signer/tbls"
 )
 
 const (
@@ -65,7 +67,8 @@ func (s *state) settleRecovery() {
 	slot := chain.slotAt(recovered)
 	epoch := chain.epochOf(slot)
 	last := phase0.Slot((uint64(epoch)+1)*chain.SlotsPerEpoch - 1)
-	s.Floor = s.Floor.merge(Watermarks{Proposed: true, Slot: last, Attested: true, Target: epoch})
+	source := max(epoch, 1) - 1 // A lower one could surround an attestation that was forgotten.
+	s.Floor = s.Floor.merge(Watermarks{Proposed: true, Slot: last, Attested: true, Source: source, Target: epoch})
 	s.recordSlot(slot + 1) // slots are recorded ahead of time
 }
 
@@ -98,11 +101,25 @@ func checksum(key, data []byte) uint32 {
 	return crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, data)
 }
 
-// getRecord returns the zero record for a validator that has signed nothing.
-func getRecord(validators *bolt.Bucket, key []byte) (record, error) {
-	data := validators.Get(key)
-	if data == nil {
-		return record{}, nil
+// records are the validators' entries within one transaction.
+type records struct {
+	bucket    *bolt.Bucket
+	committed map[tbls.PublicKey]Watermarks
+	changed   map[tbls.PublicKey]Watermarks
+}
+
+// get returns the zero record for a validator that has signed nothing.
+func (rs records) get(key tbls.PublicKey) (r record, err error) {
+	if data := rs.bucket.Get(key[:]); data != nil {
+		r, err = decode[record](key[:], data)
 	}
-	return decode[record](key, data)
+	if r.merge(rs.committed[key]) != r.Watermarks {
+		err = errDamaged
+	}
+	return r, err
+}
+
+func (rs records) put(key tbls.PublicKey, r *record) error {
+	rs.changed[key] = r.Watermarks
+	return put(rs.bucket, key[:], r)
 }

@@ -286,7 +286,7 @@ func TestRecoveryRefusesUpToThePresentEpoch(t *testing.T) {
 		t.Errorf("it may have spoken up to slot %d", slot)
 	}
 	history, err := db.Export([]tbls.PublicKey{bob})
-	if want := (Watermarks{Proposed: true, Slot: 47, Attested: true, Target: 5}); err != nil || history.Validators[bob] != want {
+	if want := (Watermarks{Proposed: true, Slot: 47, Attested: true, Source: 4, Target: 5}); err != nil || history.Validators[bob] != want {
 		t.Errorf("exported %+v: %v", history, err)
 	}
 	expect(t, db, late, "--++", block(47, 1), vote(4, 5, 1), block(48, 1), vote(4, 6, 1))

@@ -23,15 +23,15 @@ func (db *DB) Import(history History) error {
 			return errors.New("the slashing history names no chain, so export it again with its genesis validators root")
 		}
 		return s.pin("the slashing history", root)
-	}, func(_ *state, validators *bolt.Bucket) error {
+	}, func(_ *state, validators records) error {
 		// In order, because bbolt splits pages only at the commit and inserts into one long slice until then.
 		for _, key := range history.sortedKeys() {
-			r, err := getRecord(validators, key[:])
+			r, err := validators.get(key)
 			if err != nil {
 				return err
 			}
 			r.absorb(history.Validators[key])
-			if err := put(validators, key[:], &r); err != nil {
+			if err := validators.put(key, &r); err != nil {
 				return err
 			}
 		}
@@ -53,16 +53,19 @@ func (r *record) absorb(marks Watermarks) {
 // Export returns the history of the given validators, with the floor of any recovery. It leaves out
 // those that have none.
 func (db *DB) Export(keys []tbls.PublicKey) (History, error) {
+	db.writing.Lock()
+	defer db.writing.Unlock()
 	s := db.state.Load()
 	if s.RecoveredMillis != 0 {
-		return History{}, errors.New("the slashing database was recovered and does not know the chain's clock yet, so run the node once first")
+		return History{}, errors.New("the slashing database was recovered and does not know the chain's clock yet, " +
+			"so run the node once first")
 	}
 	history := History{GenesisValidatorsRoot: s.Root}
 	err := guarded(func() error {
 		return db.bolt.View(func(tx *bolt.Tx) error {
-			validators := tx.Bucket([]byte(validatorsBucket))
+			validators := records{bucket: tx.Bucket([]byte(validatorsBucket)), committed: db.committed}
 			for _, key := range keys {
-				r, err := getRecord(validators, key[:])
+				r, err := validators.get(key)
 				if err != nil {
 					return err
 				}
@@ -93,7 +96,8 @@ func (db *DB) Plausible(history History, now time.Time) error {
 	slot, epoch := s.chain().horizon(now)
 	for key, marks := range history.Validators {
 		if marks.Slot > slot || max(marks.Source, marks.Target) > epoch {
-			return fmt.Errorf("the slashing history of validator %s lies in the future (slot %d, target %d), so check the clocks",
+			return fmt.Errorf("the slashing history of validator %s lies in the future (slot %d, target %d), "+
+				"so check the clocks",
 				key, marks.Slot, marks.Target)
 		}
 	}

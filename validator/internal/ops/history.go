@@ -63,7 +63,9 @@ func RecoverSlashing(dataDir string, console cli.Console) error {
 		if damaged != "" {
 			cli.Warn(console, "the damaged database is kept as "+damaged)
 		}
-		cli.Printf(console, "The node is safe to start. It signs no block or attestation until the epoch of %s has ended.\n", now.UTC().Format("2006-01-02 15:04:05 UTC"))
+		cli.Printf(console, "The node is safe to start. It signs no block or attestation until the epoch of %s has "+
+			"ended, and no attestation until the chain has justified the epoch before it.\n",
+			now.UTC().Format("2006-01-02 15:04:05 UTC"))
 		return nil
 	})
 }
