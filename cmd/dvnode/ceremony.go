@@ -46,7 +46,7 @@ func asCeremony(cmd *cobra.Command, fileFlag, writtenBy string, hold func(contex
 	yesFlag(cmd, &config.Yes)
 	flags.DurationVar(&config.Timeout, "timeout", validator.DefaultCeremonyTimeout, "the longest wait for the others at any one step")
 	flags.StringVar(&config.Finish, "finish", "", "end a broken ceremony alone, from the cluster `file` of an operator that finished it")
-	flags.BoolVar(&config.Abandon, "abandon", false, "give up an earlier ceremony; safe only if nobody finished it")
+	flags.BoolVar(&config.Abandon, "abandon", false, "give up an earlier ceremony that cannot be finished")
 	sharesPasswordFlag(cmd, &config.SharesPasswordFile)
 	linkFlags(cmd, &config.Links)
 	require(cmd, fileFlag)

@@ -6,7 +6,7 @@
 //	→ retire the old shares → all confirm that → sign the deposits → sign the cluster file → switch over
 //
 // A signature on the cluster file thus vouches for every step before it, and whoever holds all the
-// signatures can switch over alone.
+// signatures can switch over alone. See abandon.go for when a reshare may be given up for another.
 package ceremony
 
 import (
@@ -24,10 +24,10 @@ import (
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
 )
 
-// How long a participant stays for the others' sake after its own part is over.
+// How long a participant stays after its own part is over, in case another has missed its last message.
 const (
-	patienceFinished = 20 * time.Second
-	patienceStopped  = 3 * time.Second
+	lingerFinished = 20 * time.Second
+	lingerStopped  = 3 * time.Second
 )
 
 // Config is one participant's part in a ceremony.
@@ -35,7 +35,7 @@ type Config struct {
 	Plan    *Plan
 	Dir     *datadir.Dir
 	Options datadir.Options
-	// Abandon gives up a ceremony that this directory has committed to. That is safe only if nobody finished it.
+	// Abandon gives up a ceremony that this directory has committed to. A pledge may still forbid it.
 	Abandon bool
 	// Timeout is the longest wait for the others at any one step.
 	Timeout time.Duration
@@ -60,6 +60,8 @@ type run struct {
 	participants []cluster.Operator
 	self         int
 	journal      journal
+	// requireEndorsements means that approvals by identity are never to count for the new keys.
+	requireEndorsements bool
 
 	// What this participant brings from the previous cluster, if it was in it.
 	old        *datadir.Member
@@ -97,7 +99,7 @@ func Run(ctx context.Context, config Config) (Outcome, error) {
 			return Outcome{}, r.stop(ctx, m, err)
 		}
 	}
-	for _, i := range m.leave(ctx, kindFinished, slices.Concat(r.journal.Signatures...), patienceFinished) {
+	for _, i := range m.leave(ctx, kindFinished, slices.Concat(r.journal.Signatures...), lingerFinished) {
 		outcome.Unconfirmed = append(outcome.Unconfirmed, r.participants[i].Name)
 	}
 	return outcome, nil
@@ -209,7 +211,19 @@ func (r *run) commit(history slashing.History) error {
 			return err
 		}
 	}
-	if err := r.record(committed); err != nil || r.old == nil {
+	staged, err := r.staged()
+	if staged != nil && r.requireEndorsements {
+		err = staged.RequireEndorsements()
+	}
+	if err != nil {
+		return err
+	}
+	if r.journal.releasePledge(); r.isOperator() {
+		err = r.record(committed)
+	} else {
+		err = r.pledge()
+	}
+	if err != nil || r.old == nil {
 		return err
 	}
 	return r.Dir.Retire(r.old, datadir.Reshared)
@@ -221,7 +235,7 @@ func (r *run) stop(ctx context.Context, m *mesh, err error) error {
 		err = stopf("%s %s; run the ceremony again once that operator is mended or replaced", m.names[fault.Participant], fault.Deed)
 	}
 	if _, ok := errors.AsType[*stopError](err); ok {
-		m.leave(ctx, kindStopped, []byte(err.Error()), patienceStopped)
+		m.leave(ctx, kindStopped, []byte(err.Error()), lingerStopped)
 	} else if _, ok := errors.AsType[*stoppedError](err); ok {
 		m.leave(ctx, kindStopped, nil, 0)
 	}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -310,6 +311,27 @@ func TestReshare(t *testing.T) {
 		}
 	})
 
+	bubble(t, "refuses a source that cannot be justified yet", func(t *testing.T) {
+		w := copyOfCluster(t)
+		w.signed("a", slashing.Watermarks{})
+		w.signed("c", slashing.Watermarks{Attested: true, Source: 100, Target: 101}) // in epoch 100
+		for _, err := range w.hold(replaceD(w)) {
+			refused(t, err, "has the source 100, which cannot be justified yet")
+		}
+	})
+
+	bubble(t, "does not let approvals by identity count again", func(t *testing.T) {
+		w := copyOfCluster(t)
+		check(t, w.member("b").RequireEndorsements())
+		plan := replaceD(w)
+		check(t, w.hold(plan)...)
+		for _, operator := range plan.Operators {
+			if !w.member(operator.Name).EndorsementsRequired() {
+				t.Errorf("they count at %s", operator.Name)
+			}
+		}
+	})
+
 	last := uint32(roundSignatures + reshareHistoryCost - 1)
 	for round := uint32(roundStored + reshareHistoryCost); round <= last; round += 2 {
 		bubble(t, fmt.Sprint("never leaves two signers after a kill in round ", round), func(t *testing.T) {
@@ -386,6 +408,12 @@ func testPlans(w *world) {
 	} {
 		_, err := read(c[0], c[1])
 		refused(w.T, err, c[2])
+	}
+	for _, p := range []*Plan{plan, w.firstPlan()} {
+		shown := regexp.MustCompile(`^\w+ +((?:[0-9a-f]{4} ){9}[0-9a-f]{4})\b`).FindStringSubmatch(p.Describe())
+		if shown == nil || !strings.HasPrefix(p.Hash().String(), "0x"+strings.ReplaceAll(shown[1], " ", "")) {
+			w.Errorf("the first line lacks 160 bits of the hash in groups: %.80q", p.Describe())
+		}
 	}
 	for _, words := range []string{"Leaving        d\n", "Joining        e\n", testDeposit.WithdrawalAddress.String()} {
 		if !strings.Contains(plan.Describe(), words) {

@@ -95,6 +95,9 @@ func (r *run) outline() *cluster.Cluster {
 func (r *run) signCluster(ctx context.Context, s *session) ([][]byte, error) {
 	var own []byte
 	if r.isOperator() {
+		if err := r.pledge(); err != nil {
+			return nil, err
+		}
 		own = r.outline().Sign(r.Dir.Identity)
 	}
 	signatures, err := s.gather(ctx, own)
@@ -137,7 +140,7 @@ func Finish(config Config, clusterFile string) (Outcome, error) {
 	if err != nil {
 		return Outcome{}, err
 	}
-	if !r.resumes() || r.journal.Step == staging || r.journal.Cluster != finished.Hash {
+	if !r.resumes() || !r.journal.canFinish(finished.Hash) {
 		return Outcome{}, fmt.Errorf("%s has no keys from this ceremony for cluster %s; check both files, or run the ceremony again without --finish",
 			r.Dir.Path, finished.Hash.Short())
 	}

@@ -3,6 +3,7 @@ package ceremony
 import (
 	"context"
 	"encoding/binary"
+	"fmt"
 	"slices"
 	"time"
 
@@ -19,14 +20,17 @@ func (r *run) exchangeHistory(ctx context.Context, s *session) (merged slashing.
 	if r.Plan.Previous == nil {
 		return merged, nil
 	}
+	// A newcomer has no database yet, so it knows only a named network's clock.
+	chain, clocked := r.Plan.Network.Chain()
 	plausible := func(slashing.History, time.Time) error { return nil }
-	if r.old != nil { // a newcomer has no database to judge by yet
+	if r.old != nil {
 		db, err := r.Dir.OpenDatabase(r.Plan.Network)
 		if err != nil {
 			return merged, err
 		}
 		defer db.Close()
 		plausible = db.Plausible
+		chain, clocked = db.Chain()
 	}
 	perRound := (dkg.MaxPayload - len(phase0.Root{})) / binary.Size(slashing.Watermarks{})
 	for keys := range slices.Chunk(r.Plan.Previous.PublicKeys(), perRound) {
@@ -42,7 +46,10 @@ func (r *run) exchangeHistory(ctx context.Context, s *session) (merged slashing.
 			if !ok {
 				return merged, &dkg.Fault{Participant: i, Deed: "sent a malformed slashing history"}
 			}
-			if err = plausible(history, time.Now()); err == nil {
+			if err = plausible(history, time.Now()); err == nil && clocked {
+				err = checkSources(history, chain, time.Now())
+			}
+			if err == nil {
 				err = merged.Merge(history)
 			}
 			if err != nil {
@@ -51,6 +58,18 @@ func (r *run) exchangeHistory(ctx context.Context, s *session) (merged slashing.
 		}
 	}
 	return merged, nil
+}
+
+// checkSources refuses a source that cannot be justified yet. It would lock its validator out until the chain caught up.
+func checkSources(history slashing.History, chain slashing.Chain, now time.Time) error {
+	epoch := phase0.Epoch(max(0, now.Sub(chain.Genesis)) / chain.SlotDuration / time.Duration(chain.SlotsPerEpoch))
+	for key, marks := range history.Validators {
+		if marks.Source > 0 && marks.Source >= epoch {
+			return fmt.Errorf("validator %s has the source %d, which cannot be justified yet in epoch %d; check the clocks",
+				key, marks.Source, epoch)
+		}
+	}
+	return nil
 }
 
 func encodeHistory(history slashing.History, keys []tbls.PublicKey) []byte {

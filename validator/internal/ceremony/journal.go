@@ -39,6 +39,9 @@ type journal struct {
 	Plan     cluster.Hash `json:"plan"`
 	Previous cluster.Hash `json:"previous,omitzero"`
 	Cluster  cluster.Hash `json:"cluster"`
+	// Pledge may be to an earlier ceremony's cluster, until this one commits. The first release keeps none.
+	Pledge       *pledge `json:"pledge,omitempty"`
+	KeepsPledges bool    `json:"keeps_pledges,omitempty"`
 
 	Deposit           cluster.Deposit  `json:"deposit,omitzero"`
 	DepositSignatures []tbls.Signature `json:"deposit_signatures,omitempty"` // of the cluster's last validators
@@ -58,10 +61,28 @@ func readJournal(dir string) (j journal, err error) {
 
 func (j *journal) finished() bool { return j.Step == signed || j.Step == done }
 
+// canFinish reports whether all signatures on a cluster would put it in force here.
+func (j *journal) canFinish(hash cluster.Hash) bool { return j.Cluster == hash && j.Step != staging }
+
+// restaged returns the journal for new keys. It keeps an open pledge, since the others may never get this far.
+func (j *journal) restaged(plan cluster.Hash, next *cluster.Cluster, deposit cluster.Deposit) journal {
+	return journal{Plan: plan, Previous: next.Previous, Cluster: next.Hash, Deposit: deposit, Pledge: j.Pledge}
+}
+
+// releasePledge is for when every participant has confirmed this ceremony's keys, and so given up any earlier ones.
+func (j *journal) releasePledge() {
+	if j.Pledge != nil && j.Pledge.Cluster != j.Cluster {
+		j.Pledge = nil
+	}
+}
+
 // record puts the journal on disk at a step.
 func (r *run) record(s step) error {
 	next := r.journal
-	next.Header, next.Step = journalFormat(), s
+	next.Header, next.Step, next.KeepsPledges = journalFormat(), s, true
+	if next.finished() {
+		next.Pledge = nil
+	}
 	text, err := json.MarshalIndent(next, "", "  ")
 	if err == nil {
 		err = safefile.Replace(filepath.Join(r.Dir.Path, journalName), append(text, '\n'), 0o600)

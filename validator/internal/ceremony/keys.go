@@ -20,6 +20,12 @@ type state struct {
 	Committed bool
 }
 
+// laterState follows a state. The first release sends none, and skips it.
+type laterState struct {
+	// EndorsementsRequired says that approvals by identity no longer count for the old keys.
+	EndorsementsRequired bool
+}
+
 // compareStates decides whether to go on with the keys of an earlier run. If not, it returns who hands
 // over old shares, with their numbers in the previous cluster.
 func (r *run) compareStates(ctx context.Context, s *session) (resume bool, dealers map[int]int, err error) {
@@ -32,6 +38,7 @@ func (r *run) compareStates(ctx context.Context, s *session) (resume bool, deale
 		own.Staged = r.journal.Cluster
 	}
 	payload, _ := binary.Append(nil, binary.BigEndian, own) // fixed size
+	payload, _ = binary.Append(payload, binary.BigEndian, laterState{r.old != nil && r.old.EndorsementsRequired()})
 	payloads, err := s.Broadcast(ctx, payload)
 	if err != nil {
 		return false, nil, err
@@ -42,6 +49,7 @@ func (r *run) compareStates(ctx context.Context, s *session) (resume bool, deale
 			return false, nil, &dkg.Fault{Participant: i, Deed: "sent a malformed state"}
 		}
 	}
+	r.compareLaterStates(payloads)
 	lacks := func(hash cluster.Hash) int {
 		return slices.IndexFunc(states, func(s state) bool { return s.Staged != hash || hash == cluster.Hash{} })
 	}
@@ -54,6 +62,23 @@ func (r *run) compareStates(ctx context.Context, s *session) (resume bool, deale
 	}
 	dealers, err = r.chooseDealers(states)
 	return false, dealers, err
+}
+
+// compareLaterStates keeps a reshare from letting approvals by identity count again, unless a participant needs them.
+func (r *run) compareLaterStates(payloads [][]byte) {
+	var required bool
+	var behind []cluster.Operator
+	for i, payload := range payloads {
+		var later laterState
+		if _, err := binary.Decode(payload[binary.Size(state{}):], binary.BigEndian, &later); err != nil {
+			behind = append(behind, r.participants[i])
+		}
+		required = required || later.EndorsementsRequired
+	}
+	if r.requireEndorsements = required && behind == nil; required && behind != nil {
+		r.Say(fmt.Sprintf("The first release of dvnode runs at %s, so approvals by an identity file alone count again "+
+			"until every node has run a later one.", nameList(behind)))
+	}
 }
 
 func (r *run) chooseDealers(states []state) (map[int]int, error) {
@@ -119,7 +144,7 @@ func (r *run) stage(ctx context.Context, keys datadir.Keys) error {
 	if err != nil {
 		return err
 	}
-	r.journal = journal{Plan: r.Plan.Hash(), Previous: keys.Cluster.Previous, Cluster: keys.Cluster.Hash, Deposit: r.Plan.Deposit}
+	r.journal = r.journal.restaged(r.Plan.Hash(), keys.Cluster, r.Plan.Deposit)
 	if err := r.record(staging); err != nil || !r.isOperator() {
 		return err
 	}

@@ -206,7 +206,7 @@ func (m *mesh) interruption() error {
 		switch {
 		case p.otherPlan != nil:
 			return stopf("%s has %s %s, and %s has %s; all must use the same file",
-				m.names[i], m.noun, p.otherPlan.Short(), m.names[m.self], m.plan.Short())
+				m.names[i], m.noun, p.otherPlan.Grouped(), m.names[m.self], m.plan.Grouped())
 		case p.left == kindFinished:
 			return &finishedError{i, p.lastWords}
 		}
@@ -275,12 +275,12 @@ func (m *mesh) describe(participants []int) string {
 }
 
 // leave sends a last message, and repeats it to whoever restarts, until the others have left too or
-// patience runs out. It returns those that have not.
-func (m *mesh) leave(ctx context.Context, k kind, body []byte, patience time.Duration) (staying []int) {
+// linger has passed. It returns those that have not.
+func (m *mesh) leave(ctx context.Context, k kind, body []byte, linger time.Duration) (staying []int) {
 	m.mu.Lock()
 	m.farewell = m.sendAll(k, body)
 	m.mu.Unlock()
-	waiting, cancel := context.WithTimeout(ctx, patience)
+	waiting, cancel := context.WithTimeout(ctx, linger)
 	defer cancel()
 	for {
 		staying = nil

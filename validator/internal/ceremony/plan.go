@@ -192,7 +192,7 @@ func (p *Plan) Describe() string {
 		return p.definition().Describe()
 	}
 	var text strings.Builder
-	fmt.Fprintf(&text, "Plan           %s, to replace cluster %s\n", p.Hash().Short(), p.Previous.Hash.Short())
+	fmt.Fprintf(&text, "Plan           %s, to replace cluster %s\n", p.Hash().Grouped(), p.Previous.Hash.Short())
 	joiners := slices.DeleteFunc(slices.Clone(p.Operators), func(o cluster.Operator) bool {
 		_, member := p.Previous.Index(o.Identity)
 		return member

@@ -15,9 +15,15 @@ import (
 
 // prepare finds out all that could fail in this directory alone, before anybody waits for it.
 func (r *run) prepare(ctx context.Context) error {
+	if err := r.assumePledge(); err != nil {
+		return err
+	}
 	if r.journal.Step == committed && !r.resumes() && !r.Abandon {
 		return fmt.Errorf("%s is in the middle of ceremony %s, which others may have finished; run that one again or, if nobody finished it, give --abandon",
 			r.Dir.Path, r.journal.Plan.Short())
+	}
+	if err := r.journal.Pledge.check(r.Plan); err != nil {
+		return err
 	}
 	if r.journal.Step == committed && r.resumes() {
 		r.Say("An earlier run came close to the end. If another operator finished it, you need not wait: give its cluster.json with --finish.")

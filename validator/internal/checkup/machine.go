@@ -50,8 +50,9 @@ func failed(err error, fallback string) status.Finding {
 // ClusterFile describes the cluster file, which was verified when it was read.
 func ClusterFile(m *datadir.Member) status.Finding {
 	c := m.Cluster
-	return passed("cluster %s on %s is signed by all %d operators, and this is %s",
-		c.Hash.Short(), c.Network, len(c.Operators), status.Operator{Number: m.Self, Name: c.Operators[m.Self].Name})
+	return passed("cluster %s on %s is signed by all %d operators, and this is %s; its hash is %s",
+		c.Hash.Short(), c.Network, len(c.Operators), status.Operator{Number: m.Self, Name: c.Operators[m.Self].Name},
+		c.Hash.Grouped())
 }
 
 // Process judges what [monitor.Fetch] returned.

@@ -66,5 +66,6 @@ func (d *Definition) Hash() Hash {
 
 // Describe sets the definition out for a person to check.
 func (d *Definition) Describe() string {
-	return fmt.Sprintf("Definition     %s\n%sValidators     %d\n%s", d.Hash().Short(), d.Terms.Describe(), d.Validators, d.Deposit.Describe(d.Network))
+	return fmt.Sprintf("Definition     %s\n%sValidators     %d\n%s",
+		d.Hash().Grouped(), d.Terms.Describe(), d.Validators, d.Deposit.Describe(d.Network))
 }

@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"hash"
+	"slices"
+	"strings"
 
 	"github.com/alea-dv/dvnode/internal/userfile"
 )
@@ -14,8 +16,18 @@ type Hash [sha256.Size]byte
 
 func (h Hash) String() string { return "0x" + hex.EncodeToString(h[:]) }
 
-// Short returns enough of the hash for people to compare.
+// Short returns enough of the hash to name a folder or a cluster. It is too little to rule out a forgery.
 func (h Hash) Short() string { return hex.EncodeToString(h[:8]) }
+
+// Grouped returns 160 bits for people to compare aloud. Whoever writes a file would need 2^80 tries to find two that
+// look alike. The first four groups are Short, which is all that the first release shows.
+func (h Hash) Grouped() string {
+	var groups []string
+	for group := range slices.Chunk(h[:20], 2) {
+		groups = append(groups, hex.EncodeToString(group))
+	}
+	return strings.Join(groups, " ")
+}
 
 // MarshalText implements encoding.TextMarshaler.
 func (h Hash) MarshalText() ([]byte, error) { return []byte(h.String()), nil }

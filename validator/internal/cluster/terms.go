@@ -123,10 +123,10 @@ func (t *Terms) Describe() string {
 	return text.String() + t.Settings.Describe()
 }
 
-// Fingerprint returns a short form of an identity for people to compare.
+// Fingerprint returns 128 bits of an identity's hash for people to compare.
 func Fingerprint(identity p2p.PublicIdentity) string {
 	h := newHasher("dvnode/fingerprint/1")
 	h.bytes(identity.Bytes())
 	sum := h.sum()
-	return fmt.Sprintf("%x-%x-%x", sum[:4], sum[4:8], sum[8:12])
+	return fmt.Sprintf("%x-%x-%x-%x", sum[:4], sum[4:8], sum[8:12], sum[12:16])
 }

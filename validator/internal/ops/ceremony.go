@@ -131,7 +131,7 @@ func (c CeremonyConfig) confirm(ctx context.Context, dir *datadir.Dir, plan *cer
 	if c.Yes {
 		return nil
 	}
-	cli.Tell(c.Console, "Compare the first line with the other operators. Do you agree to all of this? Type yes: ")
+	cli.Tell(c.Console, "Compare the whole first line with the other operators. Do you agree to all of this? Type yes: ")
 	agreed, err := cli.ReadYes(ctx, c.Answers)
 	if err == nil && !agreed {
 		cli.Tell(c.Console, "\n")

@@ -213,7 +213,7 @@ func (d *dealer) write(ctx context.Context, out string) error {
 
 func (d *dealer) report(created *CreatedCluster) {
 	console := d.config.Console
-	cli.Printf(console, "Cluster        %s\n%sValidators     %d\n", d.cluster.Hash.Short(), d.cluster.Describe(), len(d.secrets))
+	cli.Printf(console, "Cluster        %s\n%sValidators     %d\n", d.cluster.Hash.Grouped(), d.cluster.Describe(), len(d.secrets))
 	steps := []string{
 		fmt.Sprintf("Give each operator its own directory (%s ... %s) to back up, and keep no copy here.", created.DataDirs[0], created.DataDirs[len(created.DataDirs)-1]),
 		fmt.Sprintf("Start each one: dvnode run --data-dir %s --beacon URL", created.DataDirs[0]),
