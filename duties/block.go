@@ -87,6 +87,7 @@ func (d *duty) propose(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	d.client.SetBlock(block.Block)
 	round := d.partials.Sign(ctx, []signer.Request{{Validator: proposer.Validator, Message: message}})
 	if block.NeedsBlobs() {
 		d.shareBlobs(ctx, block, plan.Chooses(), round)

@@ -54,12 +54,22 @@ type Config struct {
 	Violation func(operator int, cause error)
 	// Audited, if set, learns what the chain shows of every attestation and block that was due. It must not block.
 	Audited func(Audit)
+	// ValidatorAPI, if set, serves the operator's validator client, to which the Signer leaves its requests.
+	ValidatorAPI *ValidatorAPI
 
 	Consensus *oneshot.Operator
 	Signer    Signer
 	Peers     Peers
 	Observer  Observer
 	Logger    *slog.Logger
+}
+
+// ValidatorAPI is where an operator's own validator client signs. See [signer.Config.ValidatorClient].
+type ValidatorAPI struct {
+	// Listener is closed when [Engine.Run] ends.
+	Listener net.Listener
+	// Keys are those of Config.Validators, with their key shares' public keys.
+	Keys []signer.Validator
 }
 
 // Network names the chain that the validators belong to.

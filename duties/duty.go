@@ -19,6 +19,7 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/router"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
 	"github.com/alea-dv/dvnode/duties/internal/timing"
+	"github.com/alea-dv/dvnode/duties/internal/validatorapi"
 	"github.com/alea-dv/dvnode/signer"
 )
 
@@ -34,6 +35,7 @@ type duty struct {
 	decided  *decided.Slot
 	inbox    *router.Inbox
 	partials *partials.Exchange
+	client   *validatorapi.Duty
 
 	// due counts the messages to sign. With the rest, it makes the report.
 	due         int
@@ -57,19 +59,24 @@ func (e *Engine) runDuty(running context.Context, r routine, slot phase0.Slot) {
 	err := r.run(d, ctx)
 	d.waitForSubmissions()
 	if running.Err() != nil || d.due == 0 && d.consensus.Decision == nil {
-		d.inbox.Close()
+		d.close()
 		return
 	}
 	e.config.Observer.DutyEnded(d.report(err))
-	d.inbox.Close()
+	d.close()
 	<-ctx.Done()
+}
+
+func (d *duty) close() {
+	d.inbox.Close()
+	d.client.End()
 }
 
 // newDuty takes a context whose deadline is the duty's expiry.
 func (e *Engine) newDuty(ctx context.Context, spec *eth.Spec, r routine, slot phase0.Slot) *duty {
 	expires, _ := ctx.Deadline()
 	inbox := e.router.Open(router.Key{Slot: slot, Kind: uint8(r.kind)}, expires, r.lane)
-	return &duty{
+	d := &duty{
 		kind: r.kind, slot: slot, spec: spec,
 		engine: e, beacons: e.beacons, schedule: e.schedule, decided: e.decided.Of(slot), inbox: inbox,
 		partials: &partials.Exchange{
@@ -77,6 +84,13 @@ func (e *Engine) newDuty(ctx context.Context, spec *eth.Spec, r routine, slot ph
 			Expires: ctx, Tasks: &e.tasks,
 		},
 	}
+	if d.client = e.client.Duty(slot, validatorapi.Kind(r.kind.String())); d.client != nil {
+		d.partials.Client = d.client
+		if r.kind == Attestation || r.kind == SyncMessage {
+			d.partials.ClientDue = d.at(spec.Due(slot).Attestation)
+		}
+	}
+	return d
 }
 
 // at is the time at an offset from the start of the duty's slot.

@@ -20,6 +20,7 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/router"
 	"github.com/alea-dv/dvnode/duties/internal/schedule"
 	"github.com/alea-dv/dvnode/duties/internal/timing"
+	"github.com/alea-dv/dvnode/duties/internal/validatorapi"
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
 )
 
@@ -30,6 +31,8 @@ type Engine struct {
 	schedule  *schedule.Schedule
 	router    *router.Router
 	inclusion *inclusion.Tracker
+	// client is nil unless the operator's validator client signs.
+	client *validatorapi.Server
 	// tasks counts every goroutine that Run waits for.
 	tasks sync.WaitGroup
 
@@ -69,7 +72,7 @@ func routines(spec *eth.Spec) []routine {
 		{Contribution, ready, slot + timing.Overtime(slot), router.Urgent, (*duty).contribute},
 		{PayloadAttestation, ready, slot, router.Urgent, (*duty).attestToPayload},
 		{Randao, 2*slot - lull, slot, router.Urgent, (*duty).revealRandao},
-		{Selection, selectionLead(spec), 2 * slot, router.Bulk, (*duty).selectAggregators},
+		{Selection, 2*epoch - lull, 2 * slot, router.Bulk, (*duty).selectAggregators},
 		{SyncSelection, 2*slot - lull, slot, router.Bulk, (*duty).selectSyncAggregators},
 		{Preferences, epoch - slot - lull, -lastCall, router.Bulk, (*duty).announcePreferences},
 		{Registration, -lull, 2 * slot, router.Bulk, (*duty).register},
@@ -102,6 +105,11 @@ func New(config Config) (*Engine, error) {
 	e.router = router.New(peers, len(config.Validators), uint8(kindCount-1))
 	e.schedule = schedule.New(e.beacons, config.Validators, config.Logger)
 	e.inclusion = inclusion.New(e.beacons)
+	if api := config.ValidatorAPI; api != nil {
+		e.client = validatorapi.New(validatorapi.Config{
+			Self: config.Self, Validators: api.Keys, Beacons: e.beacons, Schedule: e.schedule, Logger: config.Logger,
+		})
+	}
 	return e, nil
 }
 
@@ -142,6 +150,9 @@ func (e *Engine) Run(ctx context.Context) error {
 	defer stop()
 
 	e.tasks.Go(func() { e.beacons.Run(ctx) })
+	if e.client != nil {
+		e.tasks.Go(func() { e.client.Serve(ctx, e.config.ValidatorAPI.Listener) })
+	}
 	spec, err := e.beacons.WaitForSpec(ctx)
 	if errors.Is(err, context.Canceled) {
 		return nil
@@ -184,6 +195,7 @@ func (e *Engine) advanceTo(slot phase0.Slot) {
 	oldest := max(slot, longestLife+1) - longestLife - 1
 	e.router.Advance(oldest, slot+horizon(e.beacons.Spec()))
 	e.decided.ForgetBefore(oldest)
+	e.client.ForgetBefore(oldest)
 }
 
 // hold returns the reason why nothing may be signed at the moment, or nil.

@@ -31,9 +31,22 @@ func catchUpLead(spec *eth.Spec, left time.Duration) time.Duration {
 	return (left/spec.SlotDuration+4)/2*spec.SlotDuration - spec.Scale(timing.Lull)
 }
 
+// awaitSelection waits until the slot's selection is due. A validator client wants the proofs of a whole
+// epoch at once, so its operator starts as soon as the duties are known, and the others follow when it asks.
+func (d *duty) awaitSelection(ctx context.Context) {
+	left := min(max(0, time.Until(d.at(0))), selectionLead(d.spec))
+	usual := d.at(-catchUpLead(d.spec, left))
+	if d.client == nil && d.inbox.Asked.Before(ctx, usual) {
+		// The proofs of the slots before this one go first.
+		slots, validators := time.Until(d.at(0))/d.spec.SlotDuration, len(d.engine.config.Validators)
+		proofs := slots * time.Duration(validators) / time.Duration(d.spec.SlotsPerEpoch)
+		await.Sleep(ctx, min(time.Until(usual), proofs*d.spec.Scale(timing.EarlySelection)))
+	}
+}
+
 // selectAggregators makes the attesters' selection proofs, and subscribes to their subnets.
 func (d *duty) selectAggregators(ctx context.Context) (err error) {
-	await.Until(ctx, d.at(-catchUpLead(d.spec, max(0, time.Until(d.at(0))))))
+	d.awaitSelection(ctx)
 	proofs := map[schedule.Attester]phase0.BLSSignature{}
 	var attesters []schedule.Attester
 	for attempt := range d.aheadAndAgain(ctx, d.spec.Due(d.slot).Aggregate) {
@@ -48,6 +61,7 @@ func (d *duty) selectAggregators(ctx context.Context) (err error) {
 			for _, signed := range batch {
 				a := unproved[signed.Request]
 				proofs[a] = signed.Signature
+				d.client.SetProof(a.Validator, 0, signed.Signature)
 				subscriptions = append(subscriptions, &apiv1.BeaconCommitteeSubscription{
 					ValidatorIndex: a.Index, Slot: d.slot,
 					CommitteeIndex: a.Committee, CommitteesAtSlot: a.CommitteeCount,
@@ -94,6 +108,7 @@ func (d *duty) selectSyncAggregators(ctx context.Context) (err error) {
 			for _, signed := range batch {
 				seat := seats[signed.Request]
 				proved[seat] = true
+				d.client.SetProof(seat.Validator, seat.Committee, signed.Signature)
 				if seat.Proof = signed.Signature; d.spec.IsSyncAggregator(seat.Proof) {
 					selected = append(selected, seat)
 				}

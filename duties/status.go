@@ -21,6 +21,9 @@ type Status struct {
 	Problem error
 	// Warning announces a scheduled fork that this build does not know.
 	Warning string
+	// ValidatorClient says what is wrong with the operator's validator client, if it has one. A fault that
+	// keeps the operator from signing is also its Problem.
+	ValidatorClient error
 	// Chain is nil, and all below but Beacons is empty, until a beacon node has answered.
 	Chain *signer.Chain
 	// Slot is the present slot, and 0 before genesis.
@@ -76,6 +79,10 @@ func (e *Engine) Status() Status {
 	status.Fork = spec.ForkName(status.Slot)
 	status.Warning = spec.UnknownFork()
 	status.Problem = cmp.Or(e.hold(), status.Problem, e.notReady(status.Slot))
+	var fatal bool
+	if fatal, status.ValidatorClient = e.client.Health(spec); fatal {
+		status.Problem = cmp.Or(status.Problem, status.ValidatorClient)
+	}
 
 	status.Scheduled, status.Gaps = e.schedule.Problem(status.Slot) == nil, e.gaps()
 	status.Validators = map[string]int{}

@@ -1,7 +1,8 @@
 // Package signer signs for one operator's shares of validator keys, and combines the cluster's shares.
 //
 // [Signer.Sign] is the only way to a share. Blocks and attestations pass through slashing protection,
-// and are on disk, before any key is used, whether the keys are in memory or in a remote signer.
+// and are on disk, before any key is used, whether the keys are in memory, in a remote signer or in a
+// validator client.
 package signer
 
 import (
@@ -46,6 +47,9 @@ type Config struct {
 	Secrets    []tbls.SecretKey // this operator's share of each validator, or
 	Remote     *Remote          // the signer that holds them, which the Signer closes
 	Database   *slashing.DB     // the Signer closes it
+	// ValidatorClient leaves the duties' signatures to the operator's validator client: see [ErrLeftToClient].
+	// Secrets and Remote are then optional, and sign only exits, deposits, registrations and preferences.
+	ValidatorClient bool
 }
 
 // Signer is safe for concurrent use. Validators are named by their position in [Config.Validators].
@@ -58,7 +62,8 @@ type Signer struct {
 
 // New returns a Signer, after checking that each secret is this operator's share of its validator.
 func New(config Config) (*Signer, error) {
-	if config.Database == nil || config.Threshold < 1 || config.Remote == nil && len(config.Secrets) != len(config.Validators) {
+	elsewhere := config.Remote != nil || config.ValidatorClient && config.Secrets == nil
+	if config.Database == nil || config.Threshold < 1 || !elsewhere && len(config.Secrets) != len(config.Validators) {
 		return nil, errors.New("a signer needs a slashing database, a threshold and a share of each validator")
 	}
 	own := make([]tbls.PublicKey, len(config.Validators))
@@ -68,7 +73,7 @@ func New(config Config) (*Signer, error) {
 		}
 		own[i] = validator.Shares[config.Self]
 	}
-	if config.Remote != nil {
+	if elsewhere {
 		config.Secrets = nil
 	} else if i := tbls.FirstMismatch(config.Secrets, own); i >= 0 {
 		return nil, fmt.Errorf("the share of validator %s does not belong to operator %d of this cluster, so restore its keystore from a backup",
@@ -139,6 +144,9 @@ func (s *Signer) Sign(ctx context.Context, requests []Request) []Result {
 		if results[i].Err = cmp.Or(err, results[i].Err); results[i].Err == nil {
 			approved = append(approved, i)
 		}
+	}
+	if s.config.ValidatorClient {
+		approved = s.leaveToClient(requests, approved, results)
 	}
 	if s.config.Remote != nil {
 		s.signRemotely(ctx, chain, requests, approved, results)

@@ -21,6 +21,8 @@ type (
 	CeremonyConfig = ops.CeremonyConfig
 	// CombineConfig describes how to turn a cluster back into ordinary keystores.
 	CombineConfig = ops.CombineConfig
+	// SharesConfig describes an export of one operator's key shares.
+	SharesConfig = ops.SharesConfig
 	// ClusterConfig describes a cluster whose keys are all made on this machine.
 	ClusterConfig = ops.ClusterConfig
 	// CreatedCluster is what CreateCluster made.
@@ -58,6 +60,11 @@ func Reshare(ctx context.Context, config CeremonyConfig) error {
 // If it is killed in between, running it again finishes the job.
 func Combine(ctx context.Context, config CombineConfig) error {
 	return ops.Combine(ctx, config)
+}
+
+// ExportShares writes the operator's key shares as keystores, for its own validator client.
+func ExportShares(ctx context.Context, config SharesConfig) error {
+	return ops.ExportShares(ctx, config)
 }
 
 // CreateCluster writes a data directory for each operator, and deposit data

@@ -25,6 +25,7 @@ func newRootCommand() *cobra.Command {
 		newDoppelgangerCommand(),
 		newLockCommand(),
 		newUnlockCommand(),
+		newSharesCommand(),
 		newCombineCommand(),
 		newSlashingCommand(),
 		newRunCommand(),

@@ -65,6 +65,8 @@ func nodeFlags(cmd *cobra.Command, config *validator.Config) {
 	flags.BoolVar(&config.Builder, "builder", false, "accept blocks from builders (MEV); all operators should agree on this")
 	flags.StringArrayVar(&config.BuilderURLs, "builder-url", nil,
 		"`URL` of a builder to ask for bids from Gloas on, which implies --builder; all operators should list the same")
+	flags.StringVar(&config.ValidatorAPI, "validator-api", "",
+		"`HOST:PORT` at which this operator's own validator client signs the duties; a port alone means loopback")
 	remoteSignerFlags(cmd, &config.RemoteSigner)
 }
 

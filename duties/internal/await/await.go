@@ -82,6 +82,16 @@ func (f *Future[T]) Get(ctx context.Context) (value T, ok bool) {
 	return value, ok
 }
 
+// Before reports whether the value comes before the wall clock shows t, and before ctx ends.
+func (f *Future[T]) Before(ctx context.Context, t time.Time) (set bool) {
+	for !set && time.Until(t) > 0 && ctx.Err() == nil {
+		moment, cancel := context.WithTimeout(ctx, min(time.Until(t), time.Second)) // as in Until
+		_, set = f.Get(moment)
+		cancel()
+	}
+	return set
+}
+
 // Until sleeps until the wall clock shows t, and returns false when ctx ends first.
 func Until(ctx context.Context, t time.Time) bool {
 	// Timers follow the monotonic clock, so a long sleep looks again in case the time was set.

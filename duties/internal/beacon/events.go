@@ -2,6 +2,7 @@ package beacon
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -178,8 +179,8 @@ type event struct {
 }
 
 func (p *Pool) handleEvent(n *node, topic string, data []byte) {
-	e := new(event)
-	if json.Unmarshal(data, e) != nil {
+	e, line := new(event), new(bytes.Buffer)
+	if json.Unmarshal(data, e) != nil || json.Compact(line, data) != nil {
 		return
 	}
 	if e = cmp.Or(e.Data, e); e.Optimistic || e.Slot > p.Spec().CurrentSlot()+1 {
@@ -191,11 +192,13 @@ func (p *Pool) handleEvent(n *node, topic string, data []byte) {
 	switch {
 	case !n.health.Usable:
 	case topic == "execution_payload_available" && p.heeds(n):
-		p.payloadSlot = max(p.payloadSlot, e.Slot+1)
+		if e.Slot >= p.payloadSlot {
+			p.payloadSlot, p.payloadEvent = e.Slot+1, Event{topic, line.String()}
+		}
 	case topic == "head" || topic == "head_v2":
 		n.health.HeadSlot, n.headAt = e.Slot, time.Now()
-		if e.Slot >= p.head.Slot && p.heeds(n) {
-			p.head = Head{e.Slot, e.Block}
+		if head := (Head{e.Slot, e.Block}); head != p.head && head.Slot >= p.head.Slot && p.heeds(n) {
+			p.head, p.headEvent = head, Event{topic, line.String()}
 		}
 	}
 }

@@ -56,7 +56,8 @@ type Pool struct {
 	recoveries int
 	head       Head
 	// payloadSlot is one past the last slot whose payload has been seen.
-	payloadSlot phase0.Slot
+	payloadSlot             phase0.Slot
+	headEvent, payloadEvent Event
 }
 
 // New checks the URLs, and contacts nobody.

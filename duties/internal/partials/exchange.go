@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"iter"
 	"sync"
 	"time"
 
@@ -23,12 +24,21 @@ type Signer interface {
 	Combine([]signer.Partial) []signer.Combined
 }
 
+// Client is the operator's validator client. It signs what the Signer has approved and left to it.
+type Client interface {
+	// Collect yields verified partial signatures as they come, by their request's position.
+	Collect(context.Context, []signer.Request) iter.Seq[map[int]*signer.Share]
+}
+
 // Exchange is one duty's traffic in partial signatures. Only the duty's goroutine calls its methods.
 type Exchange struct {
 	Spec    *eth.Spec
 	Signer  Signer
 	Inbox   *router.Inbox
 	Forgers *Forgers
+	// Client is optional. It may not sign before ClientDue, however early the others do.
+	Client    Client
+	ClientDue time.Time
 	// Hold returns the reason why nothing may be signed at the moment, or nil.
 	Hold func() error
 	// Expires ends this operator's signing. Peers may need it after a round has ended here.
@@ -54,8 +64,10 @@ type Summary struct {
 	Signing, Waiting time.Duration
 }
 
-// ownPartials is the outcome of this operator's signing.
+// ownPartials is the outcome of this operator's signing so far.
 type ownPartials struct {
+	// more is set while the validator client may add to it.
+	more     bool
 	records  []byte
 	refusals int
 	err      error
@@ -77,36 +89,88 @@ func (x *Exchange) Sign(ctx context.Context, requests []signer.Request) *Round {
 	round := newRound(ctx, x, requests, own)
 	x.last = round
 	x.Tasks.Go(func() {
-		own <- x.signAndSend(requests, round.subjects)
+		x.signAndSend(requests, round.subjects, own)
 		round.Sent.Set(struct{}{})
 	})
 	return round
 }
 
-// signAndSend passes slashing protection, which records what it allows before any signature exists.
-func (x *Exchange) signAndSend(requests []signer.Request, subjects []router.Subject) ownPartials {
-	began := time.Now()
+// signAndSend passes slashing protection, which records what it allows before any signature exists. It keeps
+// the latest outcome in the channel.
+func (x *Exchange) signAndSend(requests []signer.Request, subjects []router.Subject, latest chan ownPartials) {
+	began, sent := time.Now(), 0
 	own := ownPartials{records: make([]byte, 0, len(requests)*router.RecordSize)}
+	send := func(awaited int) {
+		if len(own.records) > sent {
+			x.Inbox.BroadcastPartials(own.records[sent:])
+		}
+		sent, own.more, own.took = len(own.records), awaited > 0, time.Since(began)
+		select {
+		case <-latest:
+		default:
+		}
+		latest <- own
+	}
+
+	var left []signer.Request
+	var leftSubjects []router.Subject
 	for i, result := range x.Signer.Sign(x.Expires, requests) {
-		if result.Err == nil {
+		switch {
+		case result.Err == nil:
 			own.records = router.AppendRecord(own.records, subjects[i], &result.Share)
-		} else if errors.Is(result.Err, signer.ErrSlashable) {
+		case errors.Is(result.Err, signer.ErrLeftToClient) && x.Client != nil:
+			left, leftSubjects = append(left, requests[i]), append(leftSubjects, subjects[i])
+			continue
+		case errors.Is(result.Err, signer.ErrSlashable):
 			own.refusals++
 		}
 		own.err = cmp.Or(own.err, result.Err)
 	}
-	if len(own.records) > 0 {
-		x.Inbox.BroadcastPartials(own.records)
+	awaited := len(left)
+	if send(awaited); awaited == 0 {
+		return
 	}
-	own.took = time.Since(began)
-	return own
+	for batch := range x.Client.Collect(x.Expires, left) {
+		for i, partial := range batch {
+			own.records = router.AppendRecord(own.records, leftSubjects[i], partial)
+		}
+		awaited -= len(batch)
+		send(awaited)
+	}
 }
 
-func (x *Exchange) noteOwn(own ownPartials) {
+// noteOwn takes the latest outcome of a round's own signing.
+func (x *Exchange) noteOwn(r *Round, own ownPartials) {
 	x.summary.Signing, x.summary.SignErr = own.took, own.err
-	x.summary.Refusals += own.refusals
+	x.summary.Refusals, r.refusals = x.summary.Refusals+own.refusals-r.refusals, own.refusals
 	if len(own.records) > 0 {
 		x.summary.Signers.Add(x.Inbox.Peers.Self)
+	}
+	if own.more {
+		x.summary.SignErr = cmp.Or(own.err, signer.ErrLeftToClient)
+	} else {
+		r.own = nil
+	}
+}
+
+// awaitOwn gives this operator's signer a moment more.
+func (x *Exchange) awaitOwn(r *Round) {
+	timeUp := time.After(max(0, time.Until(x.ClientDue)) + x.Spec.Scale(timing.OwnPartials))
+	for r.own != nil {
+		select {
+		case own := <-r.own:
+			x.noteOwn(r, own)
+		case <-timeUp:
+			x.summary.SignErr = cmp.Or(x.summary.SignErr, errors.New("the signer did not answer in time"))
+			return
+		case <-x.Expires.Done():
+			select { // With both ready, the outer one picks either.
+			case own := <-r.own:
+				x.noteOwn(r, own)
+			default:
+			}
+			return
+		}
 	}
 }
 
@@ -123,17 +187,8 @@ func (x *Exchange) signers() quorum.Set {
 // Summary ends the exchange. A quorum was enough for the duty, so the last operators get a moment
 // more to be counted.
 func (x *Exchange) Summary() Summary {
-	if x.last != nil && x.last.own != nil {
-		select {
-		case own := <-x.last.own:
-			x.noteOwn(own)
-		case <-time.After(x.Spec.Scale(timing.OwnPartials)):
-			x.summary.SignErr = errors.New("the signer did not answer in time")
-		case <-x.Expires.Done():
-			if len(x.last.own) > 0 { // With both ready, select picks either.
-				x.noteOwn(<-x.last.own)
-			}
-		}
+	if x.last != nil {
+		x.awaitOwn(x.last)
 	}
 	ctx, cancel := context.WithTimeout(x.Expires, x.Spec.Scale(timing.LastPartials))
 	defer cancel()

@@ -33,9 +33,10 @@ type Round struct {
 	exchange *Exchange
 	began    time.Time
 	subjects []router.Subject
-	// own is nil once this operator's partial signatures have been taken from it.
-	own  <-chan ownPartials
-	open map[router.Subject]*collection
+	// own is nil once all of this operator's partial signatures have been taken from it.
+	own      <-chan ownPartials
+	refusals int
+	open     map[router.Subject]*collection
 	// ready have a quorum, and a partial signature that has not been tried.
 	ready []router.Subject
 	// read is a position in the inbox.
@@ -102,8 +103,7 @@ func (r *Round) Batches() iter.Seq[[]Signed] {
 			select {
 			case <-changed:
 			case own := <-r.own:
-				r.own = nil
-				x.noteOwn(own)
+				x.noteOwn(r, own)
 				r.add(x.Inbox.Peers.Self, own.records)
 			case <-ask.C:
 				r.suspects = 0

@@ -36,6 +36,8 @@ type Inbox struct {
 	Peers Peers
 	// Changed is raised by each new message.
 	Changed await.Signal
+	// Asked is set once a peer has asked for this operator's partial signatures.
+	Asked await.Future[struct{}]
 
 	router *Router
 	key    Key

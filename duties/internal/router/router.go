@@ -139,6 +139,7 @@ func (r *Router) route(m Received) (*attached, error) {
 	case inbox != nil && isConsensus && inbox.instance != nil:
 		return inbox.instance, nil
 	case inbox != nil && isAsk:
+		inbox.Asked.Set(struct{}{})
 		inbox.answer(from)
 		return nil, nil
 	case inbox != nil && m.GetWantBlobs():

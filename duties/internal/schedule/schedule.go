@@ -111,6 +111,13 @@ func (s *Schedule) Validators() []Validator {
 	return s.roster.validators
 }
 
+// Member finds one of the cluster's validators by its index on the chain.
+func (s *Schedule) Member(index phase0.ValidatorIndex) (Member, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.roster.member(index)
+}
+
 // LookedUp reports whether a beacon node has been asked for the validators, and has answered.
 func (s *Schedule) LookedUp() bool {
 	s.mu.Lock()

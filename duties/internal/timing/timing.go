@@ -119,6 +119,22 @@ const (
 	PreferencesLast Span = 6000
 )
 
+// How long to wait for the operator's validator client.
+const (
+	// GatherPartials is how long its first partial signatures of a duty wait for the rest.
+	GatherPartials Span = 50
+	// Selections is how long its request for selection proofs waits for one more. Prysm does not attest
+	// before it has the answer.
+	Selections Span = 2000
+	// EarlySelection is the time allowed for each selection proof that is made early for another operator's
+	// client. It is several times the work, so that no operator can crowd out the present duties by asking.
+	EarlySelection Span = 2
+	// ClientLate is how long after it is due and decided an attestation counts as late.
+	ClientLate Span = 1000
+	// ClientAbsent is how long a client without an event stream may be silent. Each asks something in every slot.
+	ClientAbsent = 2*Slot + Slot/2
+)
+
 // Overtime is how long a contribution may run past its slot. Gossip allows clocks to differ by half
 // a second on every chain, so it does not grow with the slot.
 func Overtime(slot time.Duration) time.Duration { return min(slot/3, 300*time.Millisecond) }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/alea-dv/dvnode/validator/internal/node"
 	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
@@ -49,6 +50,24 @@ func Clients(beacons []status.Beacon, builder bool) (lines []status.Finding) {
 		lines = append(lines, found(status.OK, fmt.Sprintf("beacon node %s is %s", beacon.Name, clients[i].name), needs))
 	}
 	return lines
+}
+
+// ValidatorClient tells how the operator's own client is. Its faults are among a running node's findings.
+func ValidatorClient(address string, live *status.Status) []status.Finding {
+	if _, err := node.ValidatorAPIAddress(address); err != nil && address != "" {
+		return []status.Finding{failed(err, "Mend the flag, or the key in config.yaml.")}
+	}
+	switch {
+	case live == nil || live.Chain == nil:
+		return []status.Finding{found(status.Warn, "the validator client cannot be checked yet",
+			"Start the node and its beacon node, and run doctor again.")}
+	case live.ValidatorAPI == "":
+		return []status.Finding{found(status.Fail, "the running node serves no validator client",
+			"Restart it with --validator-api.")}
+	case slices.ContainsFunc(live.Findings, func(f status.Finding) bool { return f.Key == status.KeyClient }):
+		return nil
+	}
+	return []status.Finding{passed("the validator client is connected to %s, and signs in time", live.ValidatorAPI)}
 }
 
 // RemoteSignerFlags says what Web3Signer needs. Its network cannot be asked for, and a wrong one shows

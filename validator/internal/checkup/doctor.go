@@ -47,7 +47,12 @@ func Doctor(ctx context.Context, out io.Writer, config node.Config) error {
 
 	live, err := monitor.Fetch(ctx, config.DataDir)
 	show(ClusterFile(member), Process(live, err))
-	show(Keys(ctx, member, datadir.Options{PasswordFile: config.SharesPasswordFile, Remote: remote}, live != nil))
+	hasClient := config.ValidatorAPI != "" || live != nil && live.ValidatorAPI != ""
+	options := datadir.Options{PasswordFile: config.SharesPasswordFile, Remote: remote, ValidatorClient: hasClient}
+	show(Keys(ctx, member, options, live != nil))
+	if hasClient {
+		show(ValidatorClient(config.ValidatorAPI, live)...)
+	}
 	if remote != nil {
 		show(RemoteSignerFlags(member.Cluster.Network.String()))
 	}

@@ -85,7 +85,10 @@ func Keys(ctx context.Context, m *datadir.Member, options datadir.Options, runni
 	if running && options.PasswordFile == "" && datadir.Locked(m.Path) {
 		return passed("the shares are locked, and the running node checked them when it started")
 	}
-	if _, err := m.ReadShares(ctx, options); err != nil {
+	if _, err := m.ReadShares(ctx, options); options.ValidatorClient && errors.Is(err, datadir.ErrNoShares) {
+		return found(status.Warn, "the key shares are only in the validator client",
+			"Put them back in the data directory to approve anything, or to register with builders.")
+	} else if err != nil {
 		return failed(err, restore)
 	}
 	return passed("the consensus key and this operator's share of %s match the cluster file", shares)

@@ -15,6 +15,8 @@ type Options struct {
 	PasswordFile string
 	// Remote holds the shares, so that Open needs none on disk.
 	Remote *signer.Remote
+	// ValidatorClient signs the duties, so that shares on disk are optional too.
+	ValidatorClient bool
 	// Progress gets a bar if it is a terminal.
 	Progress io.Writer
 	// Encrypt, if set, writes new keystores, for tests that have no time for the KDF.
@@ -63,12 +65,15 @@ func (n *Node) open(ctx context.Context, options Options) (err error) {
 	}
 	n.Endorser = n.EndorserOf(n.Self)
 	n.Endorser.Remote = options.Remote
+	config.ValidatorClient = options.ValidatorClient
 	if config.Remote = options.Remote; config.Remote == nil {
 		// The signer checks them against the public shares.
-		if config.Secrets, err = n.decryptShares(ctx, options); err != nil {
+		config.Secrets, err = n.decryptShares(ctx, options)
+		if err == nil {
+			n.Endorser.Secret = config.Secrets[endorsingValidator]
+		} else if !options.ValidatorClient || !errors.Is(err, ErrNoShares) {
 			return err
 		}
-		n.Endorser.Secret = config.Secrets[endorsingValidator]
 	}
 	if config.Database, err = n.dir.OpenDatabase(n.Cluster.Network); err != nil {
 		return err

@@ -41,6 +41,8 @@ type Config struct {
 	SharesPasswordFile string
 	// RemoteSigner holds the shares if its URL is set.
 	RemoteSigner signer.RemoteConfig
+	// ValidatorAPI, if set, is the HOST:PORT at which the operator's own validator client signs the duties.
+	ValidatorAPI string
 	// Beacons are URLs, the preferred one first. An entry may hold several, with commas or spaces between them.
 	Beacons []string
 	peering.Links
@@ -75,6 +77,7 @@ type Node struct {
 	journal *journal.Journal
 	metrics *metrics.Metrics
 
+	validatorAPI *duties.ValidatorAPI // or nil
 	approvals    *approval.Service
 	doppelganger *doppelganger.Watch
 	graffiti     map[int]string // by validator
@@ -123,7 +126,9 @@ func (n *Node) open(ctx context.Context, wrap func(duties.Signer) duties.Signer)
 	if n.remote, err = RemoteSigner(n.config); err != nil {
 		return err
 	}
-	n.keys, err = datadir.Open(ctx, n.config.DataDir, datadir.Options{PasswordFile: n.config.SharesPasswordFile, Remote: n.remote})
+	n.keys, err = datadir.Open(ctx, n.config.DataDir, datadir.Options{
+		PasswordFile: n.config.SharesPasswordFile, Remote: n.remote, ValidatorClient: n.config.ValidatorAPI != "",
+	})
 	if err != nil {
 		return err
 	}
@@ -147,6 +152,9 @@ func (n *Node) open(ctx context.Context, wrap func(duties.Signer) duties.Signer)
 	}
 	n.badPayloads, n.violations = make([]atomic.Uint64, len(c.Operators)), make([]atomic.Uint64, len(c.Operators))
 	n.journal, n.metrics = journal.New(self, n.config.Logger), n.newMetrics()
+	if err := n.openValidatorAPI(ctx); err != nil {
+		return err
+	}
 	var keys duties.Signer = n.keys.Signer
 	if wrap != nil {
 		keys = wrap(keys)
@@ -161,8 +169,8 @@ func (n *Node) open(ctx context.Context, wrap func(duties.Signer) duties.Signer)
 		BuilderBoostFactor: n.config.BuilderBoostFactor, BuilderURLs: splitURLs(n.config.BuilderURLs),
 		Upgraded: n.approvals.Upgraded, Race: c.Mode == oneshot.Paper,
 		Demotions: demotions, SaveDemotions: n.saveDemotions,
-		DialBeacon: sockets.From(ctx).DialContext,
-		Violation:  n.noteViolation, Audited: observer{n}.audited,
+		DialBeacon: sockets.From(ctx).DialContext, ValidatorAPI: n.validatorAPI,
+		Violation: n.noteViolation, Audited: observer{n}.audited,
 		Consensus: consensus, Signer: keys, Peers: peers{n}, Observer: observer{n}, Logger: n.config.Logger,
 	})
 	if err != nil {
@@ -214,6 +222,9 @@ func (n *Node) close() (err error) {
 	}
 	if n.monitor != nil {
 		n.monitor.Close()
+	}
+	if n.validatorAPI != nil {
+		_ = n.validatorAPI.Listener.Close() // The engine has closed it, if it ran.
 	}
 	if n.keys != nil {
 		err = n.keys.Close()

@@ -113,6 +113,7 @@ func (n *Node) status() *status.Status {
 		s.Warnings, s.WatchEnds = append(s.Warnings, finding), n.doppelganger.Ends()
 		s.Operators[s.Self].Watching = finding.Key == status.KeyWatch
 	}
+	n.showClient(s, engine)
 	n.showApprovals(s)
 	n.countRefusals(s)
 	n.journal.Fill(s, engine.Gaps)

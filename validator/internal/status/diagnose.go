@@ -17,6 +17,8 @@ const (
 	KeyGap    = "duties/gap"
 	KeyAbsent = "self/absent" // the others attest without this operator
 	KeySigner = "signer"
+	// KeyClient is about the operator's own validator client.
+	KeyClient = "validator_client"
 	KeyWatch  = "doppelganger/watch"
 )
 

@@ -37,6 +37,8 @@ type Status struct {
 	// WatchEnds is when the doppelganger watch is due to end, or nil.
 	WatchEnds *time.Time `json:"watch_ends,omitempty"`
 	Settings  Settings   `json:"settings"`
+	// ValidatorAPI is the address at which the operator's own validator client signs, if it has one.
+	ValidatorAPI string `json:"validator_api,omitempty"`
 	// Approvals has a line for each exit and change of the settings that is under way.
 	Approvals []string `json:"approvals"`
 	// Strangers counts the connections refused because they came from outside the cluster.
