@@ -34,7 +34,9 @@ func (e Endorser) Endorse(ctx context.Context, statement []byte) ([]byte, error)
 		return nil, err
 	}
 	if e.Remote == nil {
-		if e.Secret.PublicKey() != e.Key {
+		if e.Secret.IsZero() {
+			return nil, errors.New("the data directory has no key shares, so restore them from a backup")
+		} else if e.Secret.PublicKey() != e.Key {
 			return nil, errors.New("the key share is not this operator's, so restore its keystore from a backup")
 		}
 		root := message.SigningRoot()

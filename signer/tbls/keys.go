@@ -45,6 +45,9 @@ func ParseSecretKey(data []byte) (SecretKey, error) {
 	return keyOf(scalar), nil
 }
 
+// IsZero reports whether k is the zero value, which is no key.
+func (k SecretKey) IsZero() bool { return k.scalar == nil }
+
 // Bytes returns the key as 32 big-endian bytes.
 func (k SecretKey) Bytes() []byte { return k.scalar().Serialize() }
 
