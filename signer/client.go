@@ -15,7 +15,8 @@ func (s *Signer) leaveToClient(requests []Request, approved []int, results []Res
 	hasKeys := s.config.Remote != nil || s.config.Secrets != nil
 	return slices.DeleteFunc(approved, func(i int) bool {
 		domain := requests[i].Message.domainType()
-		onlyOwn := domain == domainExit || domain == domainDeposit || domain == domainRegistration
+		onlyOwn := domain == domainExit || domain == domainDeposit || domain == domainRegistration ||
+			domain == domainBuilderAuth
 		switch {
 		case hasKeys && (onlyOwn || domain == domainPreferences):
 			return false

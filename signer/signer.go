@@ -48,7 +48,7 @@ type Config struct {
 	Remote     *Remote          // the signer that holds them, which the Signer closes
 	Database   *slashing.DB     // the Signer closes it
 	// ValidatorClient leaves the duties' signatures to the operator's validator client: see [ErrLeftToClient].
-	// Secrets and Remote are then optional, and sign only exits, deposits, registrations and preferences.
+	// Secrets and Remote are then optional, and sign only exits, deposits and what is for builders.
 	ValidatorClient bool
 }
 

@@ -123,8 +123,8 @@ const (
 const (
 	// GatherPartials is how long its first partial signatures of a duty wait for the rest.
 	GatherPartials Span = 50
-	// Selections is how long its request for selection proofs waits for one more. Prysm does not attest
-	// before it has the answer.
+	// Selections is how long its request for selection proofs waits for one more, once their first slot has
+	// begun. Prysm does not attest before it has the answer.
 	Selections Span = 2000
 	// EarlySelection is the time allowed for each selection proof that is made early for another operator's
 	// client. It is several times the work, so that no operator can crowd out the present duties by asking.

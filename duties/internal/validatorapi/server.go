@@ -46,6 +46,8 @@ const (
 	requestsPerSlot, requestsPerValidator, bodiesPerSlot = 8192, 2, 4
 
 	readTimeout, writeTimeout, idleTimeout = 10 * time.Second, time.Minute, 2 * time.Minute
+	// longestWait for selection proofs ends before Prysm's 30 s for any request do.
+	longestWait = 25 * time.Second
 )
 
 // Config is what a Server needs.

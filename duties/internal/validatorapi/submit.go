@@ -258,27 +258,32 @@ func (s *Server) exchangeSelections(kind Kind) handler {
 	}
 }
 
-// awaitProofs returns the cluster's proofs, and zero for those that have not come. It gives up once none has
-// come for a while, because a client may not attest until it has the answer.
+// awaitProofs returns the cluster's proofs, and zero for those that have not come. A client asks only once, but
+// may not attest until it has the answer. So this waits until the first slot in question, and then for as
+// long as proofs keep coming.
 func (s *Server) awaitProofs(c call, kind Kind, all []submitted) []phase0.BLSSignature {
 	proofs, order := make([]phase0.BLSSignature, len(all)), make([]int, len(all))
+	if len(all) == 0 {
+		return nil
+	}
 	for i := range order {
 		order[i] = i
 	}
 	slices.SortFunc(order, func(a, b int) int { return cmp.Compare(all[a].slot, all[b].slot) })
-	wait := timing.Selections
-	if len(all) > 0 && (kind == syncSelection || c.spec.EpochOf(all[order[0]].slot) > c.spec.EpochOf(c.spec.CurrentSlot()+1)) {
-		wait = timing.Slot // These hold up no attestation.
+	first, more := all[order[0]].slot, c.spec.Scale(timing.Selections)
+	if kind == syncSelection { // These hold up nothing else.
+		more = c.spec.Due(first).Contribution
 	}
-	ctx, cancel := context.WithCancel(c.Context())
+	left := func() time.Duration { return max(0, time.Until(c.spec.Start(first))) + more }
+	ctx, cancel := context.WithTimeout(c.Context(), longestWait)
 	defer cancel()
-	idle := time.AfterFunc(c.spec.Scale(wait), cancel)
+	idle := time.AfterFunc(left(), cancel)
 	defer idle.Stop()
 	for _, i := range order {
 		member, _ := s.config.Schedule.Member(all[i].index) // take has found it
 		d, where := s.Duty(all[i].slot, kind), seat{member.Validator, all[i].subcommittee}
 		if d.await(ctx, func() bool { proofs[i] = d.proofs[where]; return !proofs[i].IsZero() }) {
-			idle.Reset(c.spec.Scale(wait))
+			idle.Reset(left())
 		}
 	}
 	return proofs
