@@ -14,7 +14,7 @@ import (
 // aggregate agrees on one aggregate for each committee in which a validator was selected.
 func (d *duty) aggregate(ctx context.Context) error {
 	aggregators, _ := d.decided.Aggregators.Get(ctx)
-	if d.due = len(aggregators); d.due == 0 {
+	if expect(d, aggregators...); d.due == 0 {
 		return nil
 	}
 	vote, err := d.decidedVote(ctx)
@@ -60,7 +60,7 @@ func (d *duty) aggregate(ctx context.Context) error {
 // contribute agrees on one contribution for each sync subcommittee in which a validator was selected.
 func (d *duty) contribute(ctx context.Context) error {
 	aggregators, _ := d.decided.SyncAggregators.Get(ctx)
-	if d.due = len(aggregators); d.due == 0 {
+	if expect(d, aggregators...); d.due == 0 {
 		return nil
 	}
 	vote, err := d.decidedVote(ctx)

@@ -18,7 +18,7 @@ import (
 func (d *duty) attest(ctx context.Context) error {
 	defer d.decided.Attested.Set(struct{}{})
 	attesters, anyVoter := d.schedule.Voters(ctx, d.slot)
-	if d.due = len(attesters); !anyVoter {
+	if expect(d, attesters...); !anyVoter {
 		return nil
 	}
 
@@ -32,7 +32,7 @@ func (d *duty) attest(ctx context.Context) error {
 	d.decided.Attestation.Set(data)
 
 	attesters = d.schedule.Attesters(ctx, d.slot) // A reorg may have changed them meanwhile.
-	d.due = len(attesters)
+	expect(d, attesters...)
 	message, err := d.spec.AttestationMessage(data)
 	if err != nil {
 		return err

@@ -35,7 +35,9 @@ func (e *Engine) reportInclusion(ctx context.Context, slot phase0.Slot) {
 	}
 	for _, r := range results {
 		if e.config.Audited != nil {
-			e.config.Audited(Audit{Slot: r.Slot, Kind: kind(r.Duty), Included: r.Included, Absent: r.Absent, Final: r.Final})
+			e.config.Audited(Audit{
+				Slot: r.Slot, Kind: kind(r.Duty), Included: r.Included, Absent: r.Absent, Final: r.Final,
+			})
 		}
 	}
 	for _, s := range signed {

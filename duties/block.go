@@ -51,7 +51,7 @@ func (d *duty) propose(ctx context.Context) error {
 	if !ours {
 		return nil
 	}
-	d.due = 1
+	expect(d, proposer)
 	own := d.announce()
 	reveal, revealed := d.decided.Randao(proposer.Validator).Get(ctx)
 	if !revealed {
@@ -121,7 +121,7 @@ func (d *duty) revealPayload(ctx context.Context) error {
 	case <-ctx.Done():
 		return nil
 	}
-	d.due = 1
+	d.due, d.validators = 1, []phase0.ValidatorIndex{block.Block.Header.ProposerIndex}
 	message, err := d.spec.EnvelopeMessage(block.Block)
 	if err != nil {
 		return err

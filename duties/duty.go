@@ -39,6 +39,7 @@ type duty struct {
 
 	// due counts the messages to sign. With the rest, it makes the report.
 	due         int
+	validators  []phase0.ValidatorIndex
 	consensus   consensus.Summary
 	block       *DecidedBlock
 	submissions []<-chan submission
@@ -113,6 +114,14 @@ func (d *duty) instance(ctx context.Context, opens time.Duration) consensus.Opti
 	}
 }
 
+// expect notes that each of the members has one message to sign.
+func expect[M interface{ ChainIndex() phase0.ValidatorIndex }](d *duty, members ...M) {
+	d.due, d.validators = len(members), make([]phase0.ValidatorIndex, len(members))
+	for i, member := range members {
+		d.validators[i] = member.ChainIndex()
+	}
+}
+
 // requests asks each of the validators for its signature on one message.
 func requests[M interface{ Position() int }](validators []M, message *signer.Message) []signer.Request {
 	all := make([]signer.Request, len(validators))
@@ -178,7 +187,7 @@ func (d *duty) report(err error) Report {
 	finished := time.Since(d.at(0))
 	signing := d.partials.Summary()
 	r := Report{
-		Slot: d.slot, Kind: d.kind, Due: max(d.due, signing.Combined), Finished: finished,
+		Slot: d.slot, Kind: d.kind, Due: max(d.due, signing.Combined), Validators: d.validators, Finished: finished,
 		Decision: d.consensus.Decision, Block: d.block, FetchError: d.consensus.FetchErr,
 		Signers: slices.Collect(signing.Signers.Members()), BadShares: slices.Collect(signing.Forgers.Members()),
 		Refusals: signing.Refusals, SignError: signing.SignErr,
@@ -195,6 +204,7 @@ func (d *duty) report(err error) Report {
 		r.Outcome, r.Cause = Missed, cmp.Or(err, errors.New("the agreed value left some validators out")).Error()
 	case d.submitted.err != nil:
 		r.Outcome, r.Cause = Signed, d.submitted.err.Error()
+		r.Unanswered = errors.Is(d.submitted.err, beacon.ErrNoAnswer)
 	}
 	return r
 }

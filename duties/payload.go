@@ -19,7 +19,7 @@ func (d *duty) attestToPayload(ctx context.Context) error {
 		return nil
 	}
 	members := d.schedule.PayloadAttesters(ctx, d.slot)
-	if d.due = len(members); d.due == 0 {
+	if expect(d, members...); d.due == 0 {
 		return nil
 	}
 

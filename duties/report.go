@@ -70,8 +70,12 @@ type Report struct {
 	Outcome Outcome
 	// Due counts the messages to sign, and Lost those of them that were missed.
 	Due, Lost int
+	// Validators has the signer of each message that was due. It is empty for what is signed ahead of time.
+	Validators []phase0.ValidatorIndex
 	// Cause says in plain words why the outcome is Signed or Missed.
 	Cause string
+	// Unanswered says that the outcome is Signed only because no beacon node answered in time. One may have taken it.
+	Unanswered bool
 	// Decision is nil if the duty needs no consensus or reached none. Its Value is left out.
 	Decision *oneshot.Decision
 	// Block is set if a block was decided.

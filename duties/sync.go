@@ -11,7 +11,7 @@ import (
 // signSyncMessages votes for the head that the attestation's instance decided.
 func (d *duty) signSyncMessages(ctx context.Context) error {
 	members := d.schedule.SyncMembers(ctx, d.slot)
-	if d.due = len(members); d.due == 0 {
+	if expect(d, members...); d.due == 0 {
 		return nil
 	}
 	vote, err := d.decidedVote(ctx)

@@ -51,8 +51,8 @@ type Result struct {
 	Kind string
 	// Done, Missed and Unknown count validators' messages.
 	Done, Missed, Unknown int
-	// TookPart says that this operator gave its partial signatures.
-	TookPart bool
+	// SatOut says that this operator gave no partial signatures.
+	SatOut bool
 }
 
 // Metrics holds one node's collectors, in a registry of their own.
@@ -194,8 +194,8 @@ func (m *Metrics) ObserveResult(r Result) {
 	m.results.WithLabelValues(r.Kind, "done").Add(float64(r.Done))
 	m.results.WithLabelValues(r.Kind, "missed").Add(float64(r.Missed))
 	m.results.WithLabelValues(r.Kind, "unknown").Add(float64(r.Unknown))
-	if !r.TookPart {
-		m.satOut.WithLabelValues(r.Kind).Add(float64(r.Done))
+	if satOut := m.satOut.WithLabelValues(r.Kind); r.SatOut {
+		satOut.Add(float64(r.Done))
 	}
 }
 

@@ -38,8 +38,8 @@ func busy() *Metrics {
 		BadShares: []int{1},
 	})
 	m.ObserveInclusion("attestation", 3, 1, 2)
-	m.ObserveResult(Result{Kind: "attestation", Done: 3, Missed: 1, TookPart: true})
-	m.ObserveResult(Result{Kind: "attestation", Done: 2})
+	m.ObserveResult(Result{Kind: "attestation", Done: 3, Missed: 1})
+	m.ObserveResult(Result{Kind: "attestation", Done: 2, SatOut: true})
 	return m
 }
 

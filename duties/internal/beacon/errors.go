@@ -61,6 +61,9 @@ func hasStatus(err error, codes ...int) bool {
 	return ok && slices.Contains(codes, status.code)
 }
 
+// ErrNoAnswer leaves open whether the node did what it was asked.
+var ErrNoAnswer = errors.New("did not answer in time")
+
 // explain turns an error into one short sentence about this node.
 func (n *node) explain(err error) error {
 	if err == nil {
@@ -71,7 +74,7 @@ func (n *node) explain(err error) error {
 	} else if reason, ok := errors.AsType[unusable](err); ok {
 		err = fmt.Errorf("gave an unusable answer: %w", reason.error)
 	} else if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) {
-		err = errors.New("did not answer in time")
+		err = ErrNoAnswer
 	} else if failure, ok := errors.AsType[*url.Error](err); ok {
 		err = fmt.Errorf("cannot be reached: %s", oneLine(failure.Err.Error()))
 	} else {

@@ -99,6 +99,8 @@ func (p *Pool) SubmitEnvelope(ctx context.Context, block *eth.Block, signature p
 	})
 	if err == nil || p.PayloadSeen(block.Header.Slot) {
 		return nil
+	} else if errors.Is(err, ErrNoAnswer) {
+		return err
 	}
 	return errors.New(err.Error())
 }

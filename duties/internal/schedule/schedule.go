@@ -38,6 +38,9 @@ type Member struct {
 // Position is the validator's place in the cluster's list.
 func (m Member) Position() int { return m.Validator }
 
+// ChainIndex is the validator's index on the chain.
+func (m Member) ChainIndex() phase0.ValidatorIndex { return m.Index }
+
 // Attester is a seat in one of a slot's committees.
 type Attester struct {
 	Member

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -42,8 +43,10 @@ type pageDuty struct {
 	Kind, Outcome, Result string
 	Done, Missed          int
 	Validators            []uint64 `json:"missed_validators"`
-	TookPart              bool     `json:"took_part"`
+	SatOut                bool     `json:"sat_out"`
 }
+
+func satOut(d pageDuty) bool { return d.SatOut }
 
 func pageOf(c *clustertest.Cluster, o *clustertest.Operator) (p page) {
 	c.Helper()
@@ -158,6 +161,7 @@ func TestRefusedBlocksAreMissedAtOnce(t *testing.T) {
 		for _, o := range c.Operators {
 			p := headlineIs(c, o, "fail", "lost", "Blocks are being missed")
 			c.Says(fmt.Sprint(p.Findings), "bad state root")
+			c.Says(fmt.Sprint(p.Findings), fmt.Sprintf("validator %d)", c.Peek(slot, slot).Block.Missed[0].Validator))
 			c.Says(o.NotReady(), "bad state root")
 		}
 		mend()
@@ -211,7 +215,32 @@ func TestWhatNoBeaconNodeTookIsMissed(t *testing.T) {
 			c.Errorf("one beacon node took those of slot 1, and none those of slot 2: %+v", got)
 		}
 		c.Until(3.5)
-		c.Says(o.Log(), `slot=2 duty=sync_message lost=1 of=1 cause="it was signed, but no beacon node took it`)
+		const line = `slot=2 duty=sync_message lost=1 of=1 validators=%d cause="it was signed, but no beacon node took`
+		c.Says(o.Log(), fmt.Sprintf(line, c.Peek(2, 2).SyncMessage.Missed[0].Validator))
+	})
+}
+
+func TestALateAnswerIsNoRefusal(t *testing.T) {
+	t.Parallel()
+	setup := shortEpochs
+	setup.SyncSeats = 2
+	clustertest.Run(t, setup, func(c *clustertest.Cluster) {
+		for number := range c.Operators {
+			c.Beacon(number).Wrap(func(next http.Handler) http.Handler {
+				return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+					if !strings.HasSuffix(r.URL.Path, "/pool/sync_committees") || c.Slot() != 1 {
+						next.ServeHTTP(w, r)
+						return
+					}
+					next.ServeHTTP(httptest.NewRecorder(), r)
+					time.Sleep(2 * clustertest.SlotTime)
+				})
+			})
+		}
+		c.NothingMissed(1, 1)
+		if got := pageOf(c, c.Operators[0]).duties("sync_message", 1, 1); len(got) != 1 || got[0].Result != "pending" {
+			c.Errorf("the beacon nodes took them without a word, and the page has %+v", got)
+		}
 	})
 }
 
@@ -258,6 +287,9 @@ func TestAnOutageOfAllNodesIsFoundFromTheChain(t *testing.T) {
 				c.Error("the outage cost nothing")
 			}
 			c.Says(o.Log(), `validators=`)
+			if slices.ContainsFunc(pageOf(c, o).duties("attestation", 0, 1), satOut) {
+				c.Errorf("%s says that it took no part in what its earlier run signed", o)
+			}
 		}
 
 		outage(40.5) // Beacon nodes no longer tell what was due in most of these slots.
@@ -300,7 +332,6 @@ func TestTakingNoPartIsNoMiss(t *testing.T) {
 		countsAsTheChain(c, o, 0, 12)
 		neverSays(c, o.Log(), "duty missed")
 		c.Says(o.Log(), "the others did a duty without this operator")
-		satOut := func(d pageDuty) bool { return !d.TookPart }
 		if !slices.ContainsFunc(pageOf(c, o).duties("attestation", 8, 9), satOut) ||
 			o.Metric("dvnode_validator_duties_sat_out_total") == 0 {
 			c.Error("it claims to have taken part while it was cut off")

@@ -56,11 +56,16 @@ func (e *entry) doneHere() bool { return e.report != nil && e.report.Outcome == 
 // sent reports whether some operator's beacon node took the duty.
 func (e *entry) sent() bool { return e.doneHere() || e.published }
 
+// failedHere reports whether this operator has certainly not published the duty.
+func (e *entry) failedHere() bool {
+	return e.report != nil && !e.doneHere() && !e.report.Unanswered && e.witnessed
+}
+
 // hear takes the other operators' word on a duty that this one did not publish.
 func (e *entry) hear(s *status.Status) {
 	now := phase0.Slot(s.Chain.Slot)
 	failures, undecided := 0, 0
-	if e.witnessed {
+	if e.failedHere() {
 		failures++
 	}
 	for _, peer := range s.Operators {
@@ -80,7 +85,10 @@ func (e *entry) hear(s *status.Status) {
 
 // duty judges the entry.
 func (e *entry) duty() status.Duty {
-	d := status.Duty{Kind: e.kind.String(), Outcome: duties.Missed.String(), Cause: e.trouble, TookPart: e.tookPart}
+	d := status.Duty{
+		Kind: e.kind.String(), Outcome: duties.Missed.String(), Cause: e.trouble,
+		TookPart: e.tookPart, SatOut: e.witnessed && !e.tookPart,
+	}
 	if r := e.report; r != nil {
 		d.Outcome, d.Due, d.Lost, d.Cause = r.Outcome.String(), r.Due, r.Lost, r.Cause
 		d.Seconds = max(0, r.Finished.Seconds())
@@ -109,6 +117,9 @@ func (e *entry) duty() status.Duty {
 		if d.Missed = d.Lost; !onChain(e.kind) {
 			d.Done = d.Due - d.Lost
 		}
+		if d.Missed == len(e.report.Validators) { // The report does not say which of them a part is.
+			d.MissedValidators = firstIndices(e.report.Validators)
+		}
 	}
 	if d.Lost == 0 && !e.doneHere() {
 		d.Outcome = duties.Signed.String()
@@ -121,6 +132,8 @@ func (e *entry) duty() status.Duty {
 			cause += "; it was ready " + short(e.report.Finished) + " into the slot"
 		}
 		d.Result, d.Cause = status.Missed, cause
+	case d.Missed > 0 && signedHere && e.report.Unanswered:
+		d.Result, d.Cause = status.Missed, "it was signed, but "+d.Cause
 	case d.Missed > 0 && signedHere:
 		d.Result, d.Cause = status.Missed, "it was signed, but no beacon node took it: "+d.Cause
 	case d.Missed > 0:
@@ -140,10 +153,14 @@ func (e *entry) settled() bool { return e.final || e.hopeless || !onChain(e.kind
 
 func (e *entry) audit(audit duties.Audit) {
 	e.audited, e.final, e.included, e.absent = true, audit.Final, len(audit.Included), len(audit.Absent)
-	e.named = nil
-	for _, index := range audit.Absent[:min(namedValidators, len(audit.Absent))] {
-		e.named = append(e.named, uint64(index))
+	e.named = firstIndices(audit.Absent)
+}
+
+func firstIndices(validators []phase0.ValidatorIndex) (first []uint64) {
+	for _, index := range validators[:min(namedValidators, len(validators))] {
+		first = append(first, uint64(index))
 	}
+	return first
 }
 
 func inGap(gaps []status.Gap, slot phase0.Slot) bool {

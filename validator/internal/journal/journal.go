@@ -120,11 +120,12 @@ func (j *Journal) Update(s *status.Status) (settled []status.Duty) {
 		if e.counted && e.final {
 			return old
 		}
+		e.witnessed = !s.Chain.Start(uint64(e.slot)).Before(s.Started)
 		if e.report == nil && e.trouble == "" {
-			e.trouble = j.explainSilence(s, e.slot)
+			e.trouble = j.explainSilence(e)
 		}
 		if e.report != nil && !e.sent() {
-			e.reported, e.witnessed = cmp.Or(e.reported, now), !s.Chain.Start(uint64(e.slot)).Before(s.Started)
+			e.reported = cmp.Or(e.reported, now)
 			e.hear(s)
 		}
 		e.hopeless = old || onChain(e.kind) && inGap(s.Record.Gaps, e.slot) ||
@@ -163,11 +164,11 @@ func (j *Journal) noteTroubles(s *status.Status, now phase0.Slot) {
 }
 
 // explainSilence says why this operator has no account of a duty.
-func (j *Journal) explainSilence(s *status.Status, slot phase0.Slot) string {
-	if s.Chain.Start(uint64(slot)).Before(s.Started) {
+func (j *Journal) explainSilence(e *entry) string {
+	if !e.witnessed {
 		return "it was due before this node last started"
 	}
-	return cmp.Or(j.troubles[slot], "this node was held up, or its beacon node did not tell it of the duty")
+	return cmp.Or(j.troubles[e.slot], "this node was held up, or its beacon node did not tell it of the duty")
 }
 
 // Outcomes returns what to tell the other operators.
@@ -187,7 +188,7 @@ func (j *Journal) Outcomes() (o status.Outcomes) {
 		}
 		if i := uint64(e.slot) - o.FirstSlot; e.doneHere() {
 			o.Published[i] |= 1 << e.kind
-		} else if e.witnessed {
+		} else if e.failedHere() {
 			o.Failed[i] |= 1 << e.kind
 		}
 	}

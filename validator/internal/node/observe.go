@@ -63,7 +63,7 @@ func (o observer) audited(audit duties.Audit) {
 func (n *Node) count(duty status.Duty) {
 	n.metrics.ObserveResult(metrics.Result{
 		Kind: duty.Kind, Done: duty.Done, Missed: duty.Missed, Unknown: duty.Due - duty.Done - duty.Missed,
-		TookPart: duty.TookPart,
+		SatOut: duty.SatOut,
 	})
 }
 

@@ -150,7 +150,8 @@ func (s *Status) quorumFindings(state State, linked, working int) []Finding {
 			Text: fmt.Sprintf("no quorum: only %d of %d operators are linked and it takes %d, with no link to %s",
 				linked, len(s.Operators), s.Cluster.Needed, names(func(o Operator) bool { return !o.Linked })),
 			Remedy: "Bring back " + Count(s.Cluster.Needed-linked, "operator") + ". " +
-				"If every other operator is missing, look at this machine's network first. Duties resume by themselves.",
+				"If every other operator is missing, look at this machine's network first. " +
+				"Duties resume by themselves.",
 		}}
 	case working < s.Cluster.Needed && state != StateWatching: // Nobody is meant to sign during the watch.
 		level, lead := Fail, "duties are at risk"

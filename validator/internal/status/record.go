@@ -70,10 +70,12 @@ type Duty struct {
 	Result Result `json:"result"`
 	Done   int    `json:"done"`
 	Missed int    `json:"missed"`
-	// MissedValidators has the first indices, once the chain has shown them.
+	// MissedValidators has the first indices, if they are known.
 	MissedValidators []uint64 `json:"missed_validators,omitempty"`
-	// TookPart says that this operator gave its partial signatures.
+	// TookPart says that this operator gave its partial signatures, and SatOut that it did not. Neither
+	// is known of a duty from before the node's start.
 	TookPart bool `json:"took_part"`
+	SatOut   bool `json:"sat_out"`
 }
 
 // Outcomes is what an operator tells the others of its latest duties, so that they can tell a duty
@@ -99,7 +101,7 @@ func (c *Chain) Start(slot uint64) time.Time {
 	return c.Genesis.Add(time.Duration(slot) * time.Duration(c.SlotSeconds*1000+0.5) * time.Millisecond)
 }
 
-// Validators names those that missed the duty, or returns nothing if the chain has not shown them.
+// Validators names those that missed the duty, or returns nothing if they are not known.
 func (d Duty) Validators() string {
 	const shown = 8
 	var names []string

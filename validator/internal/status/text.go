@@ -203,6 +203,6 @@ func (s *Status) drawSlots() (picture, legend string) {
 		cells[slot-first] = bars[int(max(0, took)/longest*float64(len(bars)-1))]
 	}
 	return string(cells), fmt.Sprintf(
-		"from slot %d; █ is %.0f ms into the slot, X a miss, o done by the others, ? not known, · no duty",
-		first, longest*1000)
+		"from slot %d; █ is %.0f ms into the slot, X a miss, "+
+			"o done by the others or before the start, ? not known, · no duty", first, longest*1000)
 }

@@ -31,14 +31,15 @@ function describe(duty) {
     const count = duty.missed < duty.due ? `${number(duty.missed)} of ${all}` : all;
     return join(`${count} missed`, validators(duty), duty.cause);
   }
+  const done = duty.included ? "on the chain" : "done";
   const state = {
-    ok: duty.included ? "on the chain" : "done",
-    others: "done by the others",
+    ok: done,
+    others: duty.sat_out ? "done by the others" : done,
     sent: "awaiting the chain",
     unknown: "not known",
   }[toneOf(duty)];
   if (duty.outcome === "done") return join(all, duration(duty.finished_seconds), state);
-  return join(all, state, duty.cause && `${duty.took_part ? "here" : "this operator took no part"}: ${duty.cause}`);
+  return join(all, state, duty.cause && `${duty.sat_out ? "this operator took no part" : "here"}: ${duty.cause}`);
 }
 
 // A bar is as high as the slot's most urgent duty was late: aggregates wait for their turn by design.
