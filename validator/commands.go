@@ -31,6 +31,10 @@ type (
 	IdentityConfig = ops.IdentityConfig
 	// DefinitionConfig describes a cluster whose keys are to be made in a ceremony.
 	DefinitionConfig = ops.DefinitionConfig
+	// MoveFrom names the Charon or SSV cluster whose validators a definition takes over.
+	MoveFrom = ops.MoveFrom
+	// Brought is what an operator of that cluster brings to the ceremony.
+	Brought = ops.Brought
 	// PlanConfig says how a cluster is to change. With no change, a reshare only renews the shares.
 	PlanConfig = ops.PlanConfig
 	// RelayConfig describes a relay. It serves the operators of the cluster file, those of

@@ -9,14 +9,23 @@ import (
 )
 
 func newDKGCommand() *cobra.Command {
-	return asCeremony(&cobra.Command{
+	var brought validator.Brought
+	cmd := asCeremony(&cobra.Command{
 		Use:   "dkg",
 		Short: "Make a new cluster's keys together with its other operators",
 		Long: `Make a new cluster's keys in a ceremony, so that nobody ever holds one whole. Every
 operator runs this at about the same time, with the same definition. It ends with the
-cluster file and the deposit data in each data directory. If it breaks, run it again.`,
-		Example: "  dvnode dkg --data-dir node --definition definition.json",
-	}, "definition", "dvnode create definition", validator.DKG)
+cluster file and the deposit data in each data directory. If it breaks, run it again.
+
+If the definition moves a cluster in from Charon or SSV, bring your part of that cluster.`,
+		Example: `  dvnode dkg --data-dir node --definition definition.json
+  dvnode dkg --data-dir node --definition definition.json --charon-dir .charon --slashing-history history.json`,
+	}, "definition", "dvnode create definition", func(ctx context.Context, config validator.CeremonyConfig) error {
+		config.Brought = brought
+		return validator.DKG(ctx, config)
+	})
+	broughtFlags(cmd, &brought)
+	return cmd
 }
 
 func newReshareCommand() *cobra.Command {

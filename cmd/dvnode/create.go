@@ -40,7 +40,7 @@ holds whole, use 'dvnode create definition' and 'dvnode dkg'.`,
 	flags.StringVar(&config.Out, "out", "", "new or empty `folder` to write to")
 	termsFlags(cmd, &config.Terms)
 	depositFlags(cmd, &config.Deposit)
-	require(cmd, "operators", "out")
+	require(cmd, "operators", "network", "fee-recipient", "out")
 	return cmd
 }
 
@@ -51,7 +51,10 @@ func newCreateDefinitionCommand() *cobra.Command {
 		Short: "Write down the cluster that operators will make with 'dvnode dkg'",
 		Example: `  dvnode create definition --operator $A --operator $B --operator $C --operator $D \
     --validators 2 --network hoodi --fee-recipient $ADDRESS --withdrawal-address $ADDRESS \
-    --out definition.json`,
+    --out definition.json
+
+  dvnode create definition --from-charon .charon/cluster-lock.json \
+    --operator $A --operator $B --operator $C --operator $D --out definition.json`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			config.Console = console(cmd)
 			return validator.CreateDefinition(config)
@@ -63,7 +66,10 @@ func newCreateDefinitionCommand() *cobra.Command {
 	flags.StringVar(&config.Out, "out", "", "new `file` to write")
 	termsFlags(cmd, &config.Terms)
 	depositFlags(cmd, &config.Deposit)
-	require(cmd, "operator", "validators", "withdrawal-address", "out")
+	moveFlags(cmd, &config.From)
+	require(cmd, "operator", "out")
+	requireUnless(cmd, []string{"from-charon"}, "network", "fee-recipient")
+	requireUnless(cmd, []string{"from-charon", "from-ssv"}, "validators", "withdrawal-address")
 	return cmd
 }
 
@@ -84,7 +90,6 @@ func termsFlags(cmd *cobra.Command, terms *validator.Terms) {
 	choices(cmd, "network", "mainnet", "hoodi", "sepolia", "gnosis", "chiado")
 	choices(cmd, "auth", "hmac", "bls")
 	choices(cmd, "mode", "fast", "paper")
-	require(cmd, "network", "fee-recipient")
 }
 
 func depositFlags(cmd *cobra.Command, deposit *validator.Deposit) {

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -138,10 +139,24 @@ func require(cmd *cobra.Command, names ...string) {
 	}
 }
 
+const requiredUnless = "required-unless"
+
+// requireUnless is require for flags that are needed only if none of the others is given.
+func requireUnless(cmd *cobra.Command, others []string, names ...string) {
+	for _, name := range names {
+		cobra.CheckErr(cmd.Flags().SetAnnotation(name, requiredUnless, others))
+		cmd.Flags().Lookup(name).Usage += " (required without --" + strings.Join(others, " or --") + ")"
+	}
+}
+
 func checkRequired(cmd *cobra.Command) error {
 	var missing []string
 	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
-		if _, required := flag.Annotations[cobra.BashCompOneRequiredFlag]; required && (!flag.Changed || flag.Value.String() == "") {
+		_, required := flag.Annotations[cobra.BashCompOneRequiredFlag]
+		if unless, ok := flag.Annotations[requiredUnless]; ok {
+			required = !slices.ContainsFunc(unless, cmd.Flags().Changed)
+		}
+		if required && (!flag.Changed || flag.Value.String() == "") {
 			missing = append(missing, "--"+flag.Name)
 		}
 	})

@@ -25,7 +25,9 @@ func TestScripts(t *testing.T) {
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("ADDRESS", "0x00000000219ab540356cBB839Cbe05303d7705Fa")
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
-			return nil
+			samples, err := filepath.Abs("../../validator/testdata/moving")
+			env.Setenv("MOVING", samples)
+			return err
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"refuses": refuses,
@@ -33,6 +35,7 @@ func TestScripts(t *testing.T) {
 			"capture": capture,
 			"locate":  locate,
 			"occupy":  occupy,
+			"copydir": copyDir,
 		},
 	})
 }
@@ -96,4 +99,9 @@ func occupy(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Check(err)
 	ts.Defer(func() { dir.Close() })
 	ts.Check(syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB))
+}
+
+// copydir FROM TO copies a folder.
+func copyDir(ts *testscript.TestScript, _ bool, args []string) {
+	ts.Check(os.CopyFS(ts.MkAbs(args[1]), os.DirFS(ts.MkAbs(args[0]))))
 }

@@ -70,10 +70,21 @@ func (p Party) Generate(ctx context.Context, count int) (Keys, error) {
 // their old shares, at least as many as the old threshold, to their old operator numbers. Old and new
 // shares cannot be combined with each other.
 func (p Party) Reshare(ctx context.Context, old Keys, dealers map[int]int) (Keys, error) {
+	return p.ReshareAt(ctx, old, dealers, func(operator int) uint64 { return uint64(operator + 1) })
+}
+
+// ReshareAt is [Party.Reshare] for keys that other software shared, so that an old operator holds the
+// polynomial's value at x(operator). No two may have the same x.
+func (p Party) ReshareAt(ctx context.Context, old Keys, dealers map[int]int,
+	x func(operator int) uint64) (Keys, error) {
 	order := slices.Sorted(maps.Keys(dealers))
-	weights := make([]*blst.Scalar, len(order))
+	xs := make([]uint64, len(order))
 	for i, dealer := range order {
-		weights[i] = lagrangeWeight(dealers[dealer], slices.Collect(maps.Values(dealers)))
+		xs[i] = x(dealers[dealer])
+	}
+	weights := make([]*blst.Scalar, len(order))
+	for i := range order {
+		weights[i] = lagrangeWeight(xs[i], xs)
 	}
 	own := slices.Index(order, p.Self)
 	if own >= 0 && len(old.Secrets) != len(old.Validators) {

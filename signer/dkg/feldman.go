@@ -69,32 +69,36 @@ func publicShare[P any](g group[P], commitments []*P, operator int) *P {
 	return sum
 }
 
-// secretShare evaluates a polynomial for an operator.
+// secretShare evaluates a polynomial where package tbls does for an operator.
 func secretShare(coefficients []*blst.Scalar, operator int) *blst.Scalar {
-	sum, x := new(blst.Scalar), position(operator)
+	return evaluate(coefficients, uint64(operator+1))
+}
+
+func evaluate(coefficients []*blst.Scalar, x uint64) *blst.Scalar {
+	sum, at := new(blst.Scalar), scalar(x)
 	for _, coefficient := range slices.Backward(coefficients) {
-		sum.MulAssign(x)
+		sum.MulAssign(at)
 		sum.AddAssign(coefficient)
 	}
 	return sum
 }
 
-// lagrangeWeight returns the factor of one operator's share in the key that operators make up.
-func lagrangeWeight(own int, operators []int) *blst.Scalar {
-	weight := position(0) // one
-	for _, other := range operators {
+// lagrangeWeight returns the factor of the share at own in the key that the shares at xs make up.
+func lagrangeWeight(own uint64, xs []uint64) *blst.Scalar {
+	weight := scalar(1)
+	for _, other := range xs {
 		if other != own {
-			difference, _ := position(other).Sub(position(own))
-			weight.MulAssign(position(other))
+			difference, _ := scalar(other).Sub(scalar(own))
+			weight.MulAssign(scalar(other))
 			weight.MulAssign(difference.Inverse())
 		}
 	}
 	return weight
 }
 
-// position is where package tbls evaluates an operator's share.
-func position(operator int) *blst.Scalar {
-	return new(blst.Scalar).Deserialize(binary.BigEndian.AppendUint64(make([]byte, scalarSize-8), uint64(operator+1)))
+// scalar converts a number other than zero.
+func scalar(x uint64) *blst.Scalar {
+	return new(blst.Scalar).Deserialize(binary.BigEndian.AppendUint64(make([]byte, scalarSize-8), x))
 }
 
 func randomScalar() *blst.Scalar { return new(blst.Scalar).Deserialize(tbls.GenerateKey().Bytes()) }

@@ -87,13 +87,22 @@ func (db *DB) Export(keys []tbls.PublicKey) (History, error) {
 // much as the database knows of its chain.
 func (db *DB) Plausible(history History, now time.Time) error {
 	s := db.state.Load()
-	if s.Pinned && !history.blank() && history.GenesisValidatorsRoot != s.Root {
-		return otherChain("the slashing history", history.GenesisValidatorsRoot, s.Root)
+	return s.chain().plausible(history, now, s.Pinned)
+}
+
+// Plausible is [DB.Plausible] for a database of this chain that does not exist yet.
+func (c Chain) Plausible(history History, now time.Time) error {
+	return c.plausible(history, now, true)
+}
+
+func (c Chain) plausible(history History, now time.Time, pinned bool) error {
+	if pinned && !history.blank() && history.GenesisValidatorsRoot != c.GenesisValidatorsRoot {
+		return otherChain("the slashing history", history.GenesisValidatorsRoot, c.GenesisValidatorsRoot)
 	}
-	if !s.chain().hasClock() {
+	if !c.hasClock() {
 		return nil
 	}
-	slot, epoch := s.chain().horizon(now)
+	slot, epoch := c.horizon(now)
 	for key, marks := range history.Validators {
 		if marks.Slot > slot || max(marks.Source, marks.Target) > epoch {
 			return fmt.Errorf("the slashing history of validator %s lies in the future (slot %d, target %d), "+

@@ -40,6 +40,8 @@ type Config struct {
 	// Timeout is the longest wait for the others at any one step.
 	Timeout time.Duration
 
+	// Bring opens what this participant has of the plan's Origin. A newcomer has no shares.
+	Bring func(ctx context.Context, self int) ([]tbls.SecretKey, slashing.History, error)
 	// Confirm asks the user, once all that can be checked alone has been.
 	Confirm func(self int) error
 	Connect func(self int, receive func(from int, message []byte)) (Link, error)
@@ -67,6 +69,8 @@ type run struct {
 	old        *datadir.Member
 	oldShares  []tbls.SecretKey // nil if they are in a remote signer
 	oldHistory slashing.History
+	// gaps says that in a move, some mover brought no history of some validator.
+	gaps bool
 }
 
 // Run takes part in a ceremony, or takes it up where an earlier run left it.
@@ -206,10 +210,13 @@ func (r *run) confirm(ctx context.Context, s *session) error {
 
 // commit is the point of no return.
 func (r *run) commit(history slashing.History) error {
-	if r.isOperator() && r.Plan.Previous != nil {
+	if r.isOperator() && (r.Plan.Previous != nil || r.Plan.Origin != nil) {
 		if err := r.Dir.Import(r.Plan.Network, history, time.Now()); err != nil {
 			return err
 		}
+	}
+	if err := r.floor(); err != nil {
+		return err
 	}
 	staged, err := r.staged()
 	if staged != nil && r.requireEndorsements {

@@ -17,6 +17,9 @@ import (
 // exchangeHistory merges the slashing histories of the previous cluster's participants. They are a
 // quorum of it, so whatever it signed is in the history of a correct one among them.
 func (r *run) exchangeHistory(ctx context.Context, s *session) (merged slashing.History, err error) {
+	if r.Plan.Origin != nil {
+		return r.meetMovers(ctx, s)
+	}
 	if r.Plan.Previous == nil {
 		return merged, nil
 	}

@@ -113,14 +113,27 @@ func (r *run) makeKeys(ctx context.Context, s *session, dealers map[int]int) (ke
 		}
 	}
 	total := len(old.Validators) + int(r.Plan.NewValidators)
-	r.Say(fmt.Sprintf("Making shares of the consensus key and of %d validator keys.", total))
+	if origin := r.Plan.Origin; origin != nil && !origin.KeepsShares(len(next.Operators)) {
+		total = len(origin.Validators)
+	}
+	if total == 0 {
+		r.Say("Making shares of the consensus key. The validators' shares stay as they are.")
+	} else {
+		r.Say(fmt.Sprintf("Making shares of the consensus key and of %d validator keys.", total))
+	}
 	bar := cli.NewBar(r.Options.Progress, "Making shares", total)
 	defer bar.Close()
 	party := dkg.Party{Self: r.self, Operators: len(next.Operators), Threshold: next.Threshold(), Network: s, Progress: bar.Add}
 	if next.ConsensusKey, keys.Consensus, err = party.GenerateConsensusKey(ctx); err != nil {
 		return keys, err
 	}
-	reshared, err := party.Reshare(ctx, old, dealers)
+	var reshared dkg.Keys
+	if r.Plan.Origin != nil {
+		next.Split = true
+		reshared, err = r.moveKeys(ctx, party)
+	} else {
+		reshared, err = party.Reshare(ctx, old, dealers)
+	}
 	if err != nil {
 		return keys, err
 	}

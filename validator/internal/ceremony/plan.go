@@ -28,13 +28,15 @@ type Plan struct {
 	Helpers []int `json:"helpers"`
 	// Previous is the cluster whose validators are reshared. It is nil for a first ceremony.
 	Previous *cluster.Cluster `json:"previous"`
+	// Origin is the cluster of other software that a first ceremony takes over, if any.
+	Origin *cluster.Origin `json:"-"`
 }
 
 func planFormat() stored.Header { return stored.Header{Format: "dvnode-reshare-plan", Version: 1} }
 
 // PlanOf returns the plan that makes a definition's cluster.
 func PlanOf(d *cluster.Definition) *Plan {
-	return &Plan{ID: d.ID, Terms: d.Terms, NewValidators: d.Validators, Deposit: d.Deposit}
+	return &Plan{ID: d.ID, Terms: d.Terms, NewValidators: d.Validators, Deposit: d.Deposit, Origin: d.Origin}
 }
 
 // Change is how a cluster is to differ. Operators are given by name.
@@ -167,7 +169,9 @@ func (p *Plan) Encode() ([]byte, error) {
 }
 
 func (p *Plan) definition() *cluster.Definition {
-	return &cluster.Definition{ID: p.ID, Validators: p.NewValidators, Deposit: p.Deposit, Terms: p.Terms}
+	return &cluster.Definition{
+		ID: p.ID, Validators: p.NewValidators, Deposit: p.Deposit, Terms: p.Terms, Origin: p.Origin,
+	}
 }
 
 // Hash is the same for two participants exactly if their plans mean the same.

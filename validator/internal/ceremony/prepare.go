@@ -45,6 +45,9 @@ func (r *run) prepare(ctx context.Context) error {
 	default:
 		err = r.openOld(ctx, current)
 	}
+	if err == nil && r.Plan.Origin != nil {
+		return r.prepareMove(ctx)
+	}
 	if err != nil || !r.isOperator() {
 		return err
 	}

@@ -25,7 +25,7 @@ type Cluster struct {
 	// Previous is the cluster that this one replaces, after a reshare or added validators.
 	Previous Hash `json:"previous,omitzero"`
 	Terms
-	// Split says that some validator's key existed whole before, and may still be running.
+	// Split says that some validator's key was in use before, whole or in other software, and may still be running.
 	Split        bool                 `json:"split"`
 	ConsensusKey tbls.ConsensusPublic `json:"consensus_key"`
 	Signatures   []userfile.Hex       `json:"signatures"` // by operator
@@ -158,13 +158,6 @@ func (c *Cluster) contentHash() Hash {
 	for _, share := range c.ConsensusKey.Shares {
 		h.bytes(share[:])
 	}
-	h.count(len(c.Validators))
-	for _, validator := range c.Validators {
-		h.bytes(validator.PublicKey[:])
-		h.count(len(validator.Shares))
-		for i := range validator.Shares {
-			h.bytes(validator.Shares[i][:])
-		}
-	}
+	hashValidators(h, c.Validators)
 	return h.sum()
 }

@@ -8,8 +8,6 @@ import (
 	"github.com/alea-dv/dvnode/validator/internal/stored"
 )
 
-const maxDefinitionSize = 1 << 20
-
 // Definition is the cluster that operators mean to make in a ceremony. It is
 // not signed: each operator reads it, and the ceremony compares their hashes.
 type Definition struct {
@@ -17,24 +15,44 @@ type Definition struct {
 	// ID tells apart definitions that are otherwise alike.
 	ID         userfile.Hex  `json:"id"`
 	Validators userfile.Uint `json:"validators"`
-	Deposit    Deposit       `json:"deposit"`
+	Deposit    Deposit       `json:"deposit,omitzero"`
 	Terms
+	// Origin is the cluster whose validators are taken over, in place of making any.
+	Origin *Origin `json:"origin,omitempty"`
 }
 
-func definitionFormat() stored.Header { return stored.Header{Format: "dvnode-definition", Version: 1} }
+// definitionFormat keeps version 2 for moves, so that earlier releases read all other definitions.
+func definitionFormat(move bool) stored.Header {
+	if move {
+		return stored.Header{Format: "dvnode-definition", Version: 2}
+	}
+	return stored.Header{Format: "dvnode-definition", Version: 1}
+}
 
 // NewDefinition returns a checked definition with a new ID.
 func NewDefinition(terms Terms, validators int, deposit Deposit) (*Definition, error) {
-	d := &Definition{definitionFormat(), make([]byte, 16), userfile.Uint(max(validators, 0)), deposit, terms}
+	d := &Definition{definitionFormat(false), make([]byte, 16), userfile.Uint(max(validators, 0)), deposit, terms, nil}
+	rand.Read(d.ID)
+	return d, d.validate()
+}
+
+// NewMove is NewDefinition for a cluster that takes over the validators of origin.
+func NewMove(terms Terms, origin *Origin) (*Definition, error) {
+	d := &Definition{Header: definitionFormat(true), ID: make([]byte, 16), Terms: terms, Origin: origin}
 	rand.Read(d.ID)
 	return d, d.validate()
 }
 
 // ReadDefinition reads and checks a definition file.
 func ReadDefinition(path string) (*Definition, error) {
-	d := new(Definition)
-	if err := stored.Read(path, maxDefinitionSize, definitionFormat(), d); err != nil {
+	text, err := userfile.Read(path, maxFileSize)
+	if err != nil {
 		return nil, err
+	}
+	d := new(Definition)
+	_ = userfile.Unmarshal(text, &d.Header) // Parse says what is wrong.
+	if err := stored.Parse(text, definitionFormat(d.Version > 1), d); err != nil {
+		return nil, fmt.Errorf("cannot read %s: %w", path, err)
 	}
 	d.TidyNames()
 	if err := d.validate(); err != nil {
@@ -44,6 +62,9 @@ func ReadDefinition(path string) (*Definition, error) {
 }
 
 func (d *Definition) validate() error {
+	if d.Origin != nil {
+		return d.validateMove()
+	}
 	if err := d.Validate(int(min(d.Validators, 1<<31-1))); err != nil {
 		return err
 	}
@@ -61,11 +82,19 @@ func (d *Definition) Hash() Hash {
 	h.bytes(d.Deposit.Credentials())
 	h.number(uint64(d.Deposit.Gwei))
 	d.hashInto(h)
+	if d.Origin != nil {
+		origin := d.Origin.Hash()
+		h.bytes(origin[:])
+	}
 	return h.sum()
 }
 
 // Describe sets the definition out for a person to check.
 func (d *Definition) Describe() string {
+	if d.Origin != nil {
+		return fmt.Sprintf("Definition     %s\n%s%s",
+			d.Hash().Grouped(), d.Terms.Describe(), d.Origin.describe(d.Operators))
+	}
 	return fmt.Sprintf("Definition     %s\n%sValidators     %d\n%s",
 		d.Hash().Grouped(), d.Terms.Describe(), d.Validators, d.Deposit.Describe(d.Network))
 }

@@ -59,6 +59,16 @@ func ParseNetwork(text string) (Network, error) {
 	return Network{name: fmt.Sprintf("%#x", version[:]), forkVersion: version}, nil
 }
 
+// NetworkName returns the name of the network with a genesis fork version, or else that version as text.
+func NetworkName(version phase0.Version) string {
+	for _, network := range namedNetworks() {
+		if network.forkVersion == version {
+			return network.name
+		}
+	}
+	return fmt.Sprintf("%#x", version[:])
+}
+
 // ForkVersion returns the genesis fork version.
 func (n Network) ForkVersion() phase0.Version { return n.forkVersion }
 
@@ -95,10 +105,8 @@ func (n Network) GasLimit() uint64 {
 
 // depositName names the network on which a deposit for n is valid.
 func (n Network) depositName() string {
-	for _, network := range namedNetworks() {
-		if network.forkVersion == n.forkVersion {
-			return network.name
-		}
+	if name := NetworkName(n.forkVersion); !strings.HasPrefix(name, "0x") {
+		return name
 	}
 	return "custom"
 }

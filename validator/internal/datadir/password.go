@@ -89,6 +89,25 @@ func (d *Dir) Password(ctx context.Context, passwordFile string) (string, error)
 	return password, d.writePlain(password)
 }
 
+// CheckPassword fails where Password would for its input, and writes nothing.
+func (d *Dir) CheckPassword(ctx context.Context, passwordFile string) (err error) {
+	if d.hasPassword() {
+		_, err = d.Password(ctx, passwordFile)
+	} else if passwordFile != "" {
+		_, err = d.readChosen(passwordFile)
+	}
+	return err
+}
+
+func (d *Dir) readChosen(passwordFile string) (string, error) {
+	chosen, err := ReadChosenPassword(passwordFile)
+	if err == nil && inside(d.Path, passwordFile) {
+		return "", fmt.Errorf("%s is inside the data directory, where it protects nothing; keep it elsewhere",
+			passwordFile)
+	}
+	return chosen, err
+}
+
 func (d *Dir) hasPassword() bool {
 	return Locked(d.Path) || exists(filepath.Join(d.Path, plainPasswordName)) || exists(filepath.Join(d.Path, keysName))
 }
@@ -106,12 +125,9 @@ func (d *Dir) writePlain(password string) error {
 }
 
 func (d *Dir) writeLocked(secret tbls.SecretKey, passwordFile string) error {
-	chosen, err := ReadChosenPassword(passwordFile)
+	chosen, err := d.readChosen(passwordFile)
 	if err != nil {
 		return err
-	}
-	if inside(d.Path, passwordFile) {
-		return fmt.Errorf("%s is inside the data directory, where it protects nothing; keep it elsewhere", passwordFile)
 	}
 	writer, err := keystore.NewWriter(chosen, keystore.Scrypt)
 	if err != nil {

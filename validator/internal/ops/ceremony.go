@@ -36,6 +36,8 @@ type CeremonyConfig struct {
 	// File is the definition or the plan.
 	File               string
 	SharesPasswordFile string
+	// Brought is for a definition that moves a cluster in.
+	Brought Brought
 	peering.Links
 	// Yes agrees to the file unasked. Otherwise the answer is read from Answers.
 	Yes     bool
@@ -53,6 +55,9 @@ type CeremonyConfig struct {
 func DKG(ctx context.Context, config CeremonyConfig) error {
 	definition, err := cluster.ReadDefinition(config.File)
 	if err != nil {
+		return err
+	}
+	if err := config.Brought.check(definition.Origin); err != nil {
 		return err
 	}
 	return config.hold(ctx, ceremony.PlanOf(definition))
@@ -80,6 +85,7 @@ func (c CeremonyConfig) hold(ctx context.Context, plan *ceremony.Plan) error {
 		Plan: plan, Dir: dir, Abandon: c.Abandon, Timeout: cmp.Or(c.Timeout, DefaultCeremonyTimeout),
 		Options: datadir.Options{PasswordFile: c.SharesPasswordFile, Progress: c.Console.Err},
 		Say:     func(line string) { cli.Say(c.Console, line) },
+		Bring:   bringer{c.Brought, plan, c.Console}.bring,
 		Confirm: func(self int) error { return c.confirm(ctx, dir, plan, self) },
 		Connect: func(self int, receive func(int, []byte)) (ceremony.Link, error) {
 			links := p2p.Config{

@@ -57,6 +57,8 @@ type DefinitionConfig struct {
 	Operators  []string
 	Validators int
 	Deposit    Deposit
+	// From names a cluster whose validators are taken over, in place of making any.
+	From MoveFrom
 	// Out is a file that does not exist.
 	Out     string
 	Console cli.Console
@@ -68,15 +70,14 @@ func CreateDefinition(config DefinitionConfig) error {
 	if err != nil {
 		return err
 	}
-	terms, err := config.parse(operators)
-	if err != nil {
-		return err
+	define, brought := config.defineNew, ""
+	if config.From.given() {
+		define, brought = config.defineMove, " --ssv-key FILE"
 	}
-	deposit, err := config.Deposit.parse(terms.Network)
-	if err != nil {
-		return err
+	if config.From.Charon != "" {
+		brought = " --charon-dir DIR"
 	}
-	definition, err := cluster.NewDefinition(terms, config.Validators, deposit)
+	definition, err := define(operators)
 	if err != nil {
 		return err
 	}
@@ -87,8 +88,22 @@ func CreateDefinition(config DefinitionConfig) error {
 	if err := safefile.Create(config.Out, file, 0o644); err != nil {
 		return err
 	}
-	cli.Printf(config.Console, "%s\nSend %s to every operator. Then all run: dvnode dkg --data-dir DIR --definition FILE\n", definition.Describe(), config.Out)
+	cli.Printf(config.Console, "%s\nSend %s to every operator. Then all run: "+
+		"dvnode dkg --data-dir DIR --definition FILE%s\n",
+		definition.Describe(), config.Out, brought)
 	return nil
+}
+
+func (c DefinitionConfig) defineNew(operators []cluster.Operator) (*cluster.Definition, error) {
+	terms, err := c.parse(operators)
+	if err != nil {
+		return nil, err
+	}
+	deposit, err := c.Deposit.parse(terms.Network)
+	if err != nil {
+		return nil, err
+	}
+	return cluster.NewDefinition(terms, c.Validators, deposit)
 }
 
 // parseRecords takes entries that may each hold several records.

@@ -25,6 +25,9 @@ func (d *dealer) bringKeys(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := folder.CheckNotCharons(); err != nil {
+		return err
+	}
 	if err := cluster.CheckSize(config.Operators, folder.Len()); err != nil {
 		return err
 	}
