@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -26,6 +27,8 @@ import (
 
 // builderHeader names the builder whose bid a block has, so that the signed block can be passed to it.
 const builderHeader = "Eth-Builder-Url"
+
+var errBlockIsOut = errors.New("has the slot's block already")
 
 // BlockOrder asks for a block.
 type BlockOrder struct {
@@ -71,6 +74,10 @@ func (p *Pool) Block(ctx context.Context, order BlockOrder) (Proposal, error) {
 	views := p.views()
 	for _, n := range waiting {
 		go call(ctx, n, func(ctx context.Context, n *node) (Proposal, error) {
+			// Prysm would drop the slot's attestations from its pool, as too new for the block.
+			if views[n].HeadSlot >= order.Slot && n.hasBlockIn(ctx, order.Slot) {
+				return Proposal{}, errBlockIsOut
+			}
 			return n.produce(ctx, chain, order)
 		}, answers)
 	}
@@ -98,6 +105,12 @@ func (p *Pool) Block(ctx context.Context, order BlockOrder) (Proposal, error) {
 		return Proposal{}, err
 	}
 	return best.value, nil
+}
+
+// hasBlockIn does not go by the head's slot alone, since a wrong yes could cost a block.
+func (n *node) hasBlockIn(ctx context.Context, slot phase0.Slot) bool {
+	_, err := n.blockRoot(ctx, slot)
+	return err == nil
 }
 
 func (p *Pool) views() map[*node]Health {

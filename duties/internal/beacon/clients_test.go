@@ -239,6 +239,23 @@ func TestNodeThatLacksTheBlockIsNotAskedForAVoteBeforeItIsDue(t *testing.T) {
 	})
 }
 
+func TestNodeThatHasTheSlotsBlockIsNotAskedToBuild(t *testing.T) {
+	virtually(t, fuluSlot, 1, func(f *fixture) {
+		// A head slot that runs ahead of the blocks must not cost one.
+		f.on(0, "GET "+syncingPath, always(http.StatusOK, fmt.Sprintf(`{"data":{"head_slot":"%d"}}`, f.slot)))
+		if time.Sleep(3 * time.Second); f.HeadSlot() != f.slot {
+			f.t.Fatalf("the head is in slot %d", f.HeadSlot())
+		}
+		f.check(f.publish(f.build(BlockOrder{})))
+
+		asked := f.count(0, "GET /eth/v3/validator/blocks/")
+		_, err := f.Block(f.ctx, BlockOrder{Slot: f.slot})
+		if asked.Load() > 0 || !strings.Contains(fmt.Sprint(err), "has the slot's block already") {
+			f.t.Errorf("asked %d times, with %v", asked.Load(), err)
+		}
+	})
+}
+
 func TestGraffitiIsSentOnlyIfItIsSet(t *testing.T) {
 	for _, slot := range []phase0.Slot{fuluSlot, gloasSlot} {
 		virtually(t, slot, 1, func(f *fixture) {

@@ -77,7 +77,7 @@ func (n *node) explain(err error) error {
 		err = ErrNoAnswer
 	} else if failure, ok := errors.AsType[*url.Error](err); ok {
 		err = fmt.Errorf("cannot be reached: %s", oneLine(failure.Err.Error()))
-	} else {
+	} else if !errors.Is(err, errBlockIsOut) {
 		err = fmt.Errorf("gave no usable answer: %s", oneLine(err.Error()))
 	}
 	return fmt.Errorf("beacon node %s %w", n.name, err)

@@ -163,17 +163,19 @@ func (p *Pool) Contribution(ctx context.Context, slot phase0.Slot, block phase0.
 
 // BlockRoot returns the root of the slot's canonical block, or an error that IsNotFound.
 func (p *Pool) BlockRoot(ctx context.Context, slot phase0.Slot) (*phase0.Root, error) {
-	return ask(ctx, p, func(ctx context.Context, n *node) (*phase0.Root, error) {
-		// Lodestar's route for the root alone answers for an empty slot with the block before it.
-		block, err := fetch[apiv1.BeaconBlockHeader](ctx, n, get("/eth/v1/beacon/headers/%d", slot))
-		if err != nil {
-			return nil, err
-		}
-		if got := block.Header.Message.Slot; got != slot {
-			return nil, unusablef("it is for slot %d", got)
-		}
-		return &block.Root, nil
-	})
+	return ask(ctx, p, func(ctx context.Context, n *node) (*phase0.Root, error) { return n.blockRoot(ctx, slot) })
+}
+
+func (n *node) blockRoot(ctx context.Context, slot phase0.Slot) (*phase0.Root, error) {
+	// Lodestar's route for the root alone answers for an empty slot with the block before it.
+	block, err := fetch[apiv1.BeaconBlockHeader](ctx, n, get("/eth/v1/beacon/headers/%d", slot))
+	if err != nil {
+		return nil, err
+	}
+	if got := block.Header.Message.Slot; got != slot {
+		return nil, unusablef("it is for slot %d", got)
+	}
+	return &block.Root, nil
 }
 
 // BlockAttestations returns the attestations in the slot's block, or an error that IsNotFound.
