@@ -23,10 +23,17 @@ func (e *Engine) prepareBeacons(ctx context.Context) {
 		return a.ValidatorIndex == b.ValidatorIndex && a.UntilEpoch == b.UntilEpoch
 	}
 	e.tasks.Go(func() { keepTold(ctx, e, "fee recipients", e.preparations, samePayee, e.beacons.Prepare) })
-	// Prysm refuses a whole list for one member that has exited or is slashed, so those go apart.
-	for _, attesting := range []bool{true, false} {
-		list := func() []*apiv1.SyncCommitteeSubscription { return e.syncSubscriptions(attesting) }
-		e.tasks.Go(func() { keepTold(ctx, e, "sync committee subnets", list, sameSubnets, e.beacons.SubscribeSync) })
+	// Prysm refuses a whole list for one member that has exited or is slashed. So those that are leaving go
+	// apart, and their refusal is no fault.
+	for _, staying := range []bool{true, false} {
+		list := func() []*apiv1.SyncCommitteeSubscription { return e.syncSubscriptions(staying) }
+		send := func(ctx context.Context, all []*apiv1.SyncCommitteeSubscription) error {
+			if err := e.beacons.SubscribeSync(ctx, all); staying || !beacon.IsRefusal(err) {
+				return err
+			}
+			return nil
+		}
+		e.tasks.Go(func() { keepTold(ctx, e, "sync committee subnets", list, sameSubnets, send) })
 	}
 	e.tasks.Go(func() { retell(ctx, e, e.subscriptions, e.beacons.Subscribe) })
 	e.tasks.Go(func() { retell(ctx, e, e.preferences, e.beacons.SubmitPreferences) })
@@ -112,14 +119,14 @@ func (e *Engine) preparations() (all []*apiv1.ProposalPreparation) {
 }
 
 // syncSubscriptions covers the present committee and, in its last epoch, the next. It lists either the
-// members that still attest, or the others.
-func (e *Engine) syncSubscriptions(attesting bool) (all []*apiv1.SyncCommitteeSubscription) {
+// members that stay active, or the others.
+func (e *Engine) syncSubscriptions(staying bool) (all []*apiv1.SyncCommitteeSubscription) {
 	spec := e.beacons.Spec()
 	present, period := spec.EpochOf(spec.CurrentSlot()), phase0.Epoch(spec.EpochsPerSyncPeriod)
 	for epoch := present; epoch <= present+1; {
 		end := (epoch/period + 1) * period
 		for _, m := range e.schedule.SyncCommittee(epoch) {
-			if _, state := e.Validator(m.Validator); state.IsAttesting() == attesting {
+			if _, state := e.Validator(m.Validator); (state == apiv1.ValidatorStateActiveOngoing) == staying {
 				all = append(all, &apiv1.SyncCommitteeSubscription{
 					ValidatorIndex: m.Index, SyncCommitteeIndices: m.Seats, UntilEpoch: end,
 				})

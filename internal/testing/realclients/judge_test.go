@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"testing"
 )
 
@@ -164,7 +165,8 @@ func (j *judge) fees(slot number, b block) {
 	if got := j.execution.balance(clusterRecipient, payload.Number) - before; got != tips {
 		j.Errorf("the cluster's block of slot %d has %d wei in tips, and its fee recipient got %d", slot, tips, got)
 	}
-	graffiti := string(bytes.TrimRight(fromHex(b.Body.Graffiti), "\x00"))
+	// Prysm adds the clients' versions, after a space.
+	graffiti, _, _ := strings.Cut(string(bytes.TrimRight(fromHex(b.Body.Graffiti), "\x00")), " ")
 	j.blocks = append(j.blocks, clusterBlock{slot, graffiti, len(payload.Transactions), len(b.Body.Blobs), tips})
 }
 

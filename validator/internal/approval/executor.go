@@ -190,7 +190,9 @@ func (e *executor) describeExits(chain Chain) []string {
 	return e.describeProgress(e.collectors[Exit], func(validator int) (string, bool) {
 		_, state := chain.Validator(validator)
 		switch out := e.outgoing[validator]; {
-		case state != apiv1.ValidatorStateUnknown && !staying(state):
+		case state == apiv1.ValidatorStateUnknown: // Just after a start, so is one that has long exited.
+			return "; no beacon node has told of the validator yet", false
+		case !staying(state):
 			return "", true
 		case state != apiv1.ValidatorStateActiveOngoing:
 			return "; it goes out once the chain shows the validator as active", false

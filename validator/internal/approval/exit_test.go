@@ -82,12 +82,15 @@ func TestExitWaitsUntilTheChainTakesIt(t *testing.T) {
 			node = w.start(operator)
 		}
 		submitted := func() int { return locked(w, func() int { return w.submitted }) }
-		for _, state := range []apiv1.ValidatorState{apiv1.ValidatorStateUnknown, apiv1.ValidatorStatePendingQueued} {
+		for state, reason := range map[apiv1.ValidatorState]string{
+			apiv1.ValidatorStateUnknown:       "no beacon node has told of the validator yet",
+			apiv1.ValidatorStatePendingQueued: "once the chain shows the validator as active",
+		} {
 			w.change(func() { w.state = state })
 			if time.Sleep(aWhile); submitted() > 0 {
 				t.Errorf("submitted for a validator that is %s", state)
 			}
-			node.tells(t, "once the chain shows the validator as active")
+			node.tells(t, reason)
 		}
 		w.change(func() { w.state = apiv1.ValidatorStateActiveOngoing })
 		if time.Sleep(10 * time.Minute); submitted() < 3*2 || submitted() > 3*6 {

@@ -1,6 +1,9 @@
 package clustertest_test
 
 import (
+	"bytes"
+	"fmt"
+	"net/http"
 	"regexp"
 	"sync/atomic"
 	"testing"
@@ -76,5 +79,33 @@ func TestPrysmThatCatchesUpCostsNoDutyAndIsNotCalledWellTooSoon(t *testing.T) {
 		from(first+3.9, chain.Faults{})
 		c.Perfect(first, first+4)
 		c.Says(c.Operators[0].Log(), resolved)
+	})
+}
+
+// A validator keeps its seat after it has exited, and Prysm refuses to subscribe for it.
+func TestSyncMemberThatExitsSetsOffNoWarning(t *testing.T) {
+	t.Parallel()
+	const house, exitSlot = 16, 8
+	setup := clustertest.Setup{
+		Preset: chain.Minimal, FirstSlot: exitSlot - 1, Validators: 2, House: house, SyncSeats: 4, Manual: true,
+		Chain: func(c *chain.Config) { c.Validators[0].Exit = 1 },
+	}
+	clustertest.Run(t, setup, func(c *clustertest.Cluster) {
+		var refused, taken atomic.Bool
+		c.Beacon(0).Intercept(func(x *chain.Exchange) chain.Answer {
+			if x.Is("POST /eth/v1/validator/sync_committee_subscriptions") && c.Slot() >= exitSlot {
+				if bytes.Contains(x.Body, fmt.Appendf(nil, `"validator_index":"%d"`, house)) {
+					refused.Store(true)
+					return chain.Failure(http.StatusBadRequest, "Validator is not active or exiting")
+				}
+				taken.Store(true)
+			}
+			return x.Forward()
+		})
+		c.Operators[0].Start()
+		if c.Until(exitSlot + 2); !refused.Load() || !taken.Load() {
+			c.Errorf("the exited member was refused: %t; the other was taken: %t", refused.Load(), taken.Load())
+		}
+		neverSays(c, c.Operators[0].Log(), "cannot tell the beacon nodes")
 	})
 }
