@@ -55,7 +55,7 @@ func (o *Operator) Betray(b Betrayal) (end func()) {
 		twins = append(twins, twin)
 	}
 	if b.Flood {
-		go m.flood(twins[0].running.ctx)
+		go m.flood(twins[0].running.ctx, c)
 	}
 	o.note("betrayed")
 	return func() {
@@ -182,25 +182,25 @@ func (n twinNetwork) say(send func(int, []byte, time.Time), to int, payload []by
 	}
 }
 
-func (m *mouth) flood(ctx context.Context) {
+func (m *mouth) flood(ctx context.Context, c *Cluster) {
 	const rounds, perRound, bulk = 20, 50, 256 << 10
 	for ; ctx.Err() == nil; time.Sleep(SlotTime / rounds) {
-		payloads := [][]byte{m.corrupted(bulk)}
+		payloads := [][]byte{m.corrupted(c.Slot(), bulk)}
 		for range perRound {
-			payloads = append(payloads, m.corrupted(0))
+			payloads = append(payloads, m.corrupted(c.Slot(), 0))
 		}
 		for _, p := range m.endpoint.peers {
 			for _, payload := range payloads {
 				m.endpoint.Send(p.operator, payload, time.Now().Add(SlotTime))
 			}
 		}
-		_ = m.endpoint.Publish(m.corrupted(0)) // It is small enough.
+		_ = m.endpoint.Publish(m.corrupted(c.Slot(), 0)) // It is small enough.
 	}
 }
 
 // corrupted returns a real message: replayed, damaged, or moved to a slot to come. The last value of a
 // protobuf field wins, so appending one replaces it.
-func (m *mouth) corrupted(padding int) []byte {
+func (m *mouth) corrupted(now uint64, padding int) []byte {
 	const slotField, consensusField, slotsAhead = 1, 3, 5
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -208,14 +208,16 @@ func (m *mouth) corrupted(padding int) []byte {
 		return []byte{byte(m.random.Uint32())}
 	}
 	payload := slices.Clone(m.overheard[m.random.IntN(len(m.overheard))])
+	slot, _ := protowire.ConsumeVarint(payload[1:])
 	switch m.random.IntN(3) {
 	case 0:
 		payload[m.random.IntN(len(payload))] = byte(m.random.Uint32())
 	case 1:
-		slot, _ := protowire.ConsumeVarint(payload[1:])
-		payload = protowire.AppendTag(payload, slotField, protowire.VarintType)
-		payload = protowire.AppendVarint(payload, slot+m.random.Uint64N(slotsAhead))
+		slot += m.random.Uint64N(slotsAhead)
 	}
+	// A vote for a slot beyond FloodReach would make this operator faulty during a later fault of another.
+	payload = protowire.AppendTag(payload, slotField, protowire.VarintType)
+	payload = protowire.AppendVarint(payload, min(slot, now+slotsAhead))
 	if padding > 0 {
 		payload = protowire.AppendTag(payload, consensusField, protowire.BytesType)
 		payload = protowire.AppendBytes(payload, make([]byte, padding))
