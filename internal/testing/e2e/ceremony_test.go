@@ -38,7 +38,8 @@ func (p *participant) start(limitBlocks int) {
 
 func (p *participant) awaitLine(words string) {
 	p.Helper()
-	for deadline := time.Now().Add(longestWait); !strings.Contains(p.log.String(), words); time.Sleep(5 * time.Millisecond) {
+	deadline := time.Now().Add(longestWait)
+	for ; !strings.Contains(p.log.String(), words); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			p.Fatalf("%s never said %q:\n%s", p.dir, words, p.log)
 		}
@@ -53,7 +54,8 @@ func (p *participant) killAndRerun() {
 
 func gather(t testing.TB, dirs []string, args ...string) (all []*participant) {
 	for _, dir := range dirs {
-		all = append(all, &participant{TB: t, dir: dir, args: slices.Concat(args, []string{"--data-dir", dir, "--timeout", "5m"})})
+		own := slices.Concat(args, []string{"--data-dir", dir, "--timeout", "5m"})
+		all = append(all, &participant{TB: t, dir: dir, args: own})
 	}
 	return all
 }
@@ -82,7 +84,8 @@ func conclude(all []*participant, files ...string) {
 }
 
 func introduce(t testing.TB, dir, address string) string {
-	return strings.TrimSpace(succeed(t, "identity", "--data-dir", dir, "--name", filepath.Base(dir), "--address", address).Stdout)
+	got := succeed(t, "identity", "--data-dir", dir, "--name", filepath.Base(dir), "--address", address)
+	return strings.TrimSpace(got.Stdout)
 }
 
 // define returns four new data directories, and a dkg for each that is yet to be started.
@@ -102,10 +105,11 @@ func define(t testing.TB, addresses []string, validators int) (dirs []string, al
 }
 
 // planReplacement returns a reshare, yet to be started, that replaces the last of dirs with a newcomer.
-func planReplacement(t testing.TB, dirs []string, address string, flags ...string) (newcomer string, all []*participant) {
+func planReplacement(t testing.TB, dirs []string, address string, flags ...string) (string, []*participant) {
 	newcomer, plan := filepath.Join(t.TempDir(), "newcomer"), filepath.Join(t.TempDir(), "plan.json")
 	succeed(t, append([]string{
-		"reshare", "plan", "--data-dir", dirs[0], "--remove", filepath.Base(dirs[3]), "--add", introduce(t, newcomer, address), "--out", plan,
+		"reshare", "plan", "--data-dir", dirs[0], "--remove", filepath.Base(dirs[3]),
+		"--add", introduce(t, newcomer, address), "--out", plan,
 	}, flags...)...)
 	return newcomer, gather(t, []string{dirs[0], dirs[1], dirs[2], newcomer}, "reshare", "--plan", plan)
 }

@@ -76,7 +76,8 @@ func withFastClock(r *run, seconds byte) string {
 	check(r, err)
 	symbols, err := file.Symbols()
 	check(r, err)
-	now, text := symbols[slices.IndexFunc(symbols, func(s elf.Symbol) bool { return s.Name == "time.Now" })], file.Section(".text")
+	now := symbols[slices.IndexFunc(symbols, func(s elf.Symbol) bool { return s.Name == "time.Now" })]
+	text := file.Section(".text")
 	code := program[now.Value-text.Addr+text.Offset:][:now.Size]
 	from1885 := []byte{0x80, 0x77, 0xe0, 0x9f}
 	if bytes.Count(code, from1885) != 1 {
@@ -96,7 +97,8 @@ func knock(r *run, n *node) {
 	check(r, json.Unmarshal(text, &file))
 	stranger, err := p2p.GenerateIdentity()
 	check(r, err)
-	peers, _, err := p2p.Probe(r.ctx, p2p.Config{Self: 1, Identity: stranger, Operators: []p2p.Operator{file.Operators[0], {Identity: stranger.Public()}}})
+	operators := []p2p.Operator{file.Operators[0], {Identity: stranger.Public()}}
+	peers, _, err := p2p.Probe(r.ctx, p2p.Config{Self: 1, Identity: stranger, Operators: operators})
 	if err != nil || peers[0].Up {
 		r.Errorf("a stranger's probe: %+v, %v", peers, err)
 	}
@@ -138,8 +140,9 @@ func TestLogPageAndDoctorNameTheTrueCause(t *testing.T) {
 		}
 
 		other := filepath.Join(r.TempDir(), "other")
-		succeed(r, "create", "cluster", "--operators", "4", "--validators", "1", "--addresses", strings.Join(r.Addresses, ","),
-			"--network", r.Preset.Network(), "--fee-recipient", feeRecipient, "--withdrawal-address", feeRecipient, "--out", other)
+		succeed(r, "create", "cluster", "--operators", "4", "--validators", "1",
+			"--addresses", strings.Join(r.Addresses, ","), "--network", r.Preset.Network(),
+			"--fee-recipient", feeRecipient, "--withdrawal-address", feeRecipient, "--out", other)
 		fourth.Program, fourth.Dir = binary, filepath.Join(other, "node3")
 		fourth.Start()
 		allName(r, first, `operator 3 \(node3\) holds another cluster file`)
@@ -172,15 +175,17 @@ func TestANodeWaitsForWhatIsLateAndRefusesWhatIsWrong(t *testing.T) {
 		first.Start("--log-format", "json")
 		eventually(r, "/readyz says what is missing", func() bool {
 			code, why := first.Get("/readyz")
-			return code == http.StatusServiceUnavailable && strings.Contains(why, "no quorum") && strings.Contains(why, "beacon node")
+			return code == http.StatusServiceUnavailable &&
+				strings.Contains(why, "no quorum") && strings.Contains(why, "beacon node")
 		})
 		if code, _ := first.Get("/livez"); code != http.StatusOK {
 			r.Errorf("/livez: %d", code)
 		}
 
 		other := filepath.Join(r.TempDir(), "other")
-		succeed(r, "create", "cluster", "--operators", "4", "--validators", "1", "--addresses", strings.Join(r.Addresses, ","),
-			"--network", "hoodi", "--fee-recipient", feeRecipient, "--withdrawal-address", feeRecipient, "--out", other)
+		succeed(r, "create", "cluster", "--operators", "4", "--validators", "1",
+			"--addresses", strings.Join(r.Addresses, ","), "--network", "hoodi",
+			"--fee-recipient", feeRecipient, "--withdrawal-address", feeRecipient, "--out", other)
 		for _, c := range []struct{ flag, value, want string }{
 			{"--data-dir", first.Dir, "is in use by another dvnode"},
 			{"--monitor", first.Monitor, "monitoring address .* is in use"},
@@ -205,7 +210,8 @@ func TestANodeWaitsForWhatIsLateAndRefusesWhatIsWrong(t *testing.T) {
 				r.Errorf("not JSON: %s", line)
 			}
 		}
-		if got := dvnode(r, "status", "--data-dir", first.Dir); got.Code != 1 || !strings.Contains(got.Stderr, "is not running") {
+		got := dvnode(r, "status", "--data-dir", first.Dir)
+		if got.Code != 1 || !strings.Contains(got.Stderr, "is not running") {
 			r.Errorf("status of a stopped node: %+v", got)
 		}
 		awaitDoctor(r, first, "of a stopped node reaches the others", func(got result) bool {

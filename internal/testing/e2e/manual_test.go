@@ -10,7 +10,8 @@ import (
 )
 
 func TestManualNamesOnlyTestsThatExist(t *testing.T) {
-	declaration, mention := regexp.MustCompile(`(?m)^func ((?:Test|Fuzz)\w+)`), regexp.MustCompile(`\b((?:Test|Fuzz)[A-Z]\w+)`)
+	declaration := regexp.MustCompile(`(?m)^func ((?:Test|Fuzz)\w+)`)
+	mention := regexp.MustCompile(`\b((?:Test|Fuzz)[A-Z]\w+)`)
 	declared, mentioned := map[string]string{}, map[string]string{}
 	check(t, filepath.WalkDir("../../..", func(path string, _ fs.DirEntry, err error) error {
 		pattern, found := declaration, declared

@@ -28,7 +28,8 @@ func TestHomesBehindRouters(t *testing.T) {
 	inParallel(t)
 	const blobs = 6
 	keepsPorts := []bool{true, true, false, false}
-	trial := `ip link add name br0 type bridge && ip link add name v0 type veth && nft 'table ip t { chain c { type nat hook postrouting priority 0; masquerade; }; }'`
+	trial := `ip link add name br0 type bridge && ip link add name v0 type veth &&
+		nft 'table ip t { chain c { type nat hook postrouting priority 0; masquerade; }; }'`
 	if out, err := exec.Command("unshare", "--net", "sh", "-c", trial).CombinedOutput(); err != nil {
 		t.Skipf("it needs root, iproute2 and nftables: %v: %s", err, out)
 	}
@@ -39,7 +40,9 @@ func TestHomesBehindRouters(t *testing.T) {
 	play(t, s, func(r *run) {
 		internet := newNamespace(r)
 		// Unless it is given a MAC address, a bridge may change it with each new port, and cut off earlier homes.
-		internet.sh("ip link add name net address 02:00:00:00:00:01 type bridge; ip link set net up; ip address add 198.51.100.1/24 dev net")
+		internet.sh(`
+			ip link add name net address 02:00:00:00:00:01 type bridge; ip link set net up
+			ip address add 198.51.100.1/24 dev net`)
 		relay := startRelay(r, internet)
 		for i, n := range r.Nodes {
 			home := newHome(r, internet, i, keepsPorts[i])
@@ -62,7 +65,8 @@ func TestHomesBehindRouters(t *testing.T) {
 			for j := range r.Nodes {
 				route := map[bool]string{true: "quic", false: "relayed"}[keepsPorts[i] && keepsPorts[j]]
 				eventually(r, fmt.Sprintf("the route from %d to %d is %s", i, j, route), func() bool {
-					return i == j || n.Metric("dvnode_operator_info", fmt.Sprintf(`operator="%d"`, j), fmt.Sprintf("route=%q", route)) == 1
+					return i == j ||
+						n.Metric("dvnode_operator_info", fmt.Sprintf(`operator="%d"`, j), fmt.Sprintf("route=%q", route)) == 1
 				})
 			}
 		}
@@ -73,7 +77,8 @@ func TestHomesBehindRouters(t *testing.T) {
 func startRelay(r *run, internet *namespace) (printed string) {
 	dir := filepath.Join(r.TempDir(), "relay")
 	for _, again := range []bool{false, true} {
-		cmd := command(r.ctx, binary, "relay", "--data-dir", dir, "--cluster", filepath.Join(r.Nodes[0].Dir, "cluster.json"), "--announce", relayAddress)
+		cmd := command(r.ctx, binary, "relay", "--data-dir", dir,
+			"--cluster", filepath.Join(r.Nodes[0].Dir, "cluster.json"), "--announce", relayAddress)
 		cmd.Stderr = &r.chainLog
 		stdout, err := cmd.StdoutPipe()
 		check(r, err)
@@ -97,7 +102,8 @@ func startRelay(r *run, internet *namespace) (printed string) {
 // newHome returns a network behind a router of its own, which lets in nothing unasked.
 func newHome(r *run, internet *namespace, number int, keepsPorts bool) *namespace {
 	router, home := newNamespace(r), newNamespace(r)
-	internet.sh(fmt.Sprintf("ip link add name home%d type veth peer name wan netns %d; ip link set home%[1]d master net up", number, router.thread))
+	internet.sh(fmt.Sprintf("ip link add name home%d type veth peer name wan netns %d; ip link set home%[1]d master net up",
+		number, router.thread))
 	router.sh(fmt.Sprintf(`
 		ip address add %s/24 dev wan; ip link set wan up
 		ip link add name lan type veth peer name eth0 netns %d; ip address add 192.168.1.1/24 dev lan; ip link set lan up

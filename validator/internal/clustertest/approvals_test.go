@@ -118,7 +118,8 @@ func changeFeeRecipient(c *clustertest.Cluster) {
 	c.Operators[3].Stop()
 	approve(0, newRecipient)
 	approve(1, newRecipient)
-	c.Operators[2].AwaitStatus(newRecipient + ": approved by operator 0 (node0) and operator 1 (node1), and it takes 1 more")
+	c.Operators[2].AwaitStatus(
+		newRecipient + ": approved by operator 0 (node0) and operator 1 (node1), and it takes 1 more")
 	// Too few have approved this address, whatever a beacon node makes of it.
 	c.Beacon(0).Set(chain.Faults{FeeRecipient: newRecipient})
 	c.Play(4)

@@ -18,7 +18,9 @@ import (
 )
 
 func recordOf(c *clustertest.Cluster, o *clustertest.Operator) string {
-	record, err := ops.Identity(ops.IdentityConfig{DataDir: o.Config.DataDir, Name: o.String(), Addresses: []string{o.Address}})
+	record, err := ops.Identity(ops.IdentityConfig{
+		DataDir: o.Config.DataDir, Name: o.String(), Addresses: []string{o.Address},
+	})
 	c.Check(err)
 	return record
 }
@@ -52,7 +54,9 @@ func byCeremony(c *clustertest.Cluster) {
 		definition.Operators = append(definition.Operators, recordOf(c, c.Operators[i]))
 	}
 	c.Check(ops.CreateDefinition(definition))
-	together(c, c.Operators, func(cmd clustertest.Command) error { return ops.DKG(cmd.Ctx, ceremonyOf(cmd, definition.Out)) })
+	together(c, c.Operators, func(cmd clustertest.Command) error {
+		return ops.DKG(cmd.Ctx, ceremonyOf(cmd, definition.Out))
+	})
 
 	text, err := os.ReadFile(filepath.Join(c.Operators[0].Config.DataDir, datadir.DepositDataName))
 	c.Check(err)

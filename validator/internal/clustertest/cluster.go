@@ -196,7 +196,8 @@ func (c *Cluster) finish() {
 		o.finish()
 	}
 	if report := c.Peek(0, 0); report.Slashable > 0 || report.Errors > 0 {
-		c.Errorf("%d slashable, and %d faults in the chain itself: %q", report.Slashable, report.Errors, report.SlashableDetails)
+		c.Errorf("%d slashable, and %d faults in the chain itself: %q",
+			report.Slashable, report.Errors, report.SlashableDetails)
 	}
 	c.Chain.Close()
 	c.Sockets.Kill()

@@ -75,7 +75,8 @@ func (n *Network) join(config p2p.Config) (*endpoint, error) {
 		if operator == config.Self {
 			continue
 		}
-		p := &peer{operator: operator, identity: o.Identity, random: rand.New(rand.NewPCG(n.seed, n.joins<<8|uint64(operator)))}
+		random := rand.New(rand.NewPCG(n.seed, n.joins<<8|uint64(operator)))
+		p := &peer{operator: operator, identity: o.Identity, random: random}
 		for kind := range p.lanes {
 			p.lanes[kind].changed = make(chan struct{}, 1)
 			e.busy.Go(func() { e.pump(p, kind) })

@@ -128,8 +128,10 @@ func (o *Operator) Reports() []duties.Report {
 // Get reads a path of the node's monitor. The code is 0 if it does not answer.
 func (o *Operator) Get(path string) (code int, body string) {
 	client := http.Client{
-		Transport: &http.Transport{DialContext: o.cluster.Sockets.DialContext, DisableKeepAlives: true, DisableCompression: true},
-		Timeout:   SlotTime,
+		Transport: &http.Transport{
+			DialContext: o.cluster.Sockets.DialContext, DisableKeepAlives: true, DisableCompression: true,
+		},
+		Timeout: SlotTime,
 	}
 	response, err := client.Get("http://" + o.Config.Monitor + path)
 	if err != nil {

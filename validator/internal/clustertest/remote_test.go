@@ -34,7 +34,9 @@ func moveToSigner(c *clustertest.Cluster, o *clustertest.Operator) *signingserve
 
 func TestRemoteSigner(t *testing.T) {
 	t.Parallel()
-	setup := clustertest.Setup{Preset: chain.Minimal, Validators: 4, House: 2, SyncSeats: 1, Node: withBuilder, Manual: true}
+	setup := clustertest.Setup{
+		Preset: chain.Minimal, Validators: 4, House: 2, SyncSeats: 1, Node: withBuilder, Manual: true,
+	}
 	clustertest.Run(t, setup, func(c *clustertest.Cluster) {
 		server := moveToSigner(c, c.Operators[0])
 		startAll(c.Operators[:3]) // There is no quorum without the remote signer.
