@@ -106,6 +106,13 @@ groups:
           summary: "Operator {{ $labels.operator }} is unreachable or in trouble"
           action: "Run dvnode status for the reason, and tell its operator. Put off your own maintenance until it is back."
 
+      - alert: DvnodeOperatorDemoted
+        expr: increase(dvnode_operator_demotions_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A block of operator {{ $labels.operator }} was lost, or paid less than it claimed"
+          action: "dvnode status has the slot and the reason. Tell that operator, whose blocks now come last."
+
       - alert: DvnodeOtherCluster
         expr: dvnode_operator_other_cluster == 1
         for: 2m

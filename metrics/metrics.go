@@ -55,12 +55,21 @@ type Result struct {
 	SatOut bool
 }
 
+// Block is one that the cluster decided on. Unless it was Chosen, only FromBuilder is known.
+type Block struct {
+	Chosen, FromBuilder      bool
+	Operator                 int
+	ValueGwei, BestClaimGwei uint64
+}
+
 // Metrics holds one node's collectors, in a registry of their own.
 type Metrics struct {
 	registry *prometheus.Registry
 
 	duties, messages, inclusions, decisions, leaders, shares, badShares *prometheus.CounterVec
 	results, satOut                                                     *prometheus.CounterVec
+	blocks, blockValue                                                  *prometheus.CounterVec
+	bestClaims                                                          prometheus.Counter
 	stages, finished                                                    *prometheus.HistogramVec
 	rounds, inclusionDelay                                              prometheus.Observer
 	exchanges, refusals, signFailures                                   prometheus.Counter
@@ -116,6 +125,13 @@ func New(config Config) *Metrics {
 			"kind", "result"),
 		satOut: counters("dvnode_validator_duties_sat_out_total",
 			"Validators' duties that the others did without this operator.", "kind"),
+		blocks: counters("dvnode_blocks_total",
+			"Decided blocks, by the operator that offered them and where their payload came from.",
+			"operator", "payload"),
+		blockValue: counters("dvnode_block_value_gwei_total",
+			"What the operator claimed for those of its blocks that were chosen.", "operator"),
+		bestClaims: counters("dvnode_block_best_claim_gwei_total",
+			"The sum of the highest claim, true or not, for each chosen block.").WithLabelValues(),
 	}
 	m.startAtZero(config)
 	return m
@@ -139,9 +155,11 @@ func (m *Metrics) startAtZero(config Config) {
 		m.decisions.WithLabelValues(path)
 	}
 	for operator := range config.Operators {
-		for _, counter := range []*prometheus.CounterVec{m.leaders, m.shares, m.badShares} {
+		for _, counter := range []*prometheus.CounterVec{m.leaders, m.shares, m.badShares, m.blockValue} {
 			counter.WithLabelValues(strconv.Itoa(operator))
 		}
+		m.blocks.WithLabelValues(strconv.Itoa(operator), "local")
+		m.blocks.WithLabelValues(strconv.Itoa(operator), "builder")
 	}
 }
 
@@ -178,6 +196,20 @@ func (m *Metrics) ObserveDuty(duty Duty) {
 	for _, operator := range duty.BadShares {
 		m.badShares.WithLabelValues(strconv.Itoa(operator)).Inc()
 	}
+}
+
+// ObserveBlock counts a decided block.
+func (m *Metrics) ObserveBlock(b Block) {
+	operator, payload := "unknown", "local"
+	if b.FromBuilder {
+		payload = "builder"
+	}
+	if b.Chosen {
+		operator = strconv.Itoa(b.Operator)
+		m.blockValue.WithLabelValues(operator).Add(float64(b.ValueGwei))
+		m.bestClaims.Add(float64(b.BestClaimGwei))
+	}
+	m.blocks.WithLabelValues(operator, payload).Inc()
 }
 
 // ObserveInclusion counts what the chain made of a slot's signed messages. A delay of zero is not recorded.

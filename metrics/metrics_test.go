@@ -37,6 +37,8 @@ func busy() *Metrics {
 		Stages: map[string]time.Duration{"decide": 250 * time.Millisecond, "fetch": 0}, Signers: []int{0},
 		BadShares: []int{1},
 	})
+	m.ObserveBlock(Block{Chosen: true, Operator: 1, FromBuilder: true, ValueGwei: 40, BestClaimGwei: 42})
+	m.ObserveBlock(Block{})
 	m.ObserveInclusion("attestation", 3, 1, 2)
 	m.ObserveResult(Result{Kind: "attestation", Done: 3, Missed: 1})
 	m.ObserveResult(Result{Kind: "attestation", Done: 2, SatOut: true})
@@ -83,6 +85,10 @@ func TestScrape(t *testing.T) {
 		`dvnode_operators_spare -1`,
 		`dvnode_signer_usable 0`,
 		`dvnode_slot 7`,
+		`dvnode_blocks_total{operator="1",payload="builder"} 1`,
+		`dvnode_blocks_total{operator="unknown",payload="local"} 1`,
+		`dvnode_block_value_gwei_total{operator="1"} 40`,
+		`dvnode_block_best_claim_gwei_total 42`,
 		`dvnode_validator_duties_total{kind="attestation",result="done"} 5`,
 		`dvnode_validator_duties_total{kind="attestation",result="missed"} 1`,
 		`dvnode_validator_duties_total{kind="block",result="missed"} 0`,

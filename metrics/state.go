@@ -26,6 +26,8 @@ type State struct {
 	// Recent counts the validators' recent duties by result, and GapSlots the slots that could not be checked.
 	Recent   map[string]int
 	GapSlots uint64
+	// ChoosesBlocks is false while they race.
+	ChoosesBlocks bool
 }
 
 // Operator is a member of the cluster, this node included.
@@ -39,6 +41,8 @@ type Operator struct {
 	Refused map[string]uint64
 	// Dropped counts the messages for the operator that a full queue gave up.
 	Dropped uint64
+	// Demotions counts all that it has had, and DemotedBlocks the blocks until the present one ends.
+	Demotions, DemotedBlocks int
 }
 
 // Beacon is a beacon node. Its Name must be unlike the others' and free of credentials.
@@ -56,7 +60,7 @@ type stateCollector struct {
 
 	info, ready, signer, slot, needed, spare, strangers, validators, balance    *prometheus.Desc
 	operator, linked, working, otherCluster, roundTrip, clock, refused, dropped *prometheus.Desc
-	duties, recent, gaps                                                        *prometheus.Desc
+	duties, recent, gaps, choice, demotions, demoted                            *prometheus.Desc
 	beacon, usable, head, latency                                               *prometheus.Desc
 }
 
@@ -107,6 +111,11 @@ func newStateCollector(state func() State) *stateCollector {
 		"Validators' duties of the last 96 slots, as the status page counts them.", "result")
 	c.gaps = describe("dvnode_unchecked_slots",
 		"Slots in recent gaps, whose duties could not be checked against the chain.")
+	c.choice = describe("dvnode_block_choice", "1 once blocks are chosen by their value, and 0 while the quickest wins.")
+	c.demotions = describe("dvnode_operator_demotions_total",
+		"Times that the operator was demoted for a bad block. A restart keeps the count.", "operator")
+	c.demoted = describe("dvnode_operator_demoted_blocks",
+		"For how many more of the cluster's blocks the operator is demoted.", "operator")
 	return c
 }
 
@@ -132,6 +141,7 @@ func (c *stateCollector) Collect(out chan<- prometheus.Metric) {
 	gauge(c.info, 1, s.Auth, s.Cluster, s.Mode, s.Network, strconv.Itoa(s.Self), s.Operators[s.Self].Version)
 	gauge(c.ready, bit(s.Ready))
 	gauge(c.signer, bit(s.SignerUsable))
+	gauge(c.choice, bit(s.ChoosesBlocks))
 	gauge(c.needed, float64(s.Needed))
 	gauge(c.spare, float64(s.Spare))
 	send(prometheus.CounterValue, c.strangers, float64(s.Strangers))
@@ -142,6 +152,8 @@ func (c *stateCollector) Collect(out chan<- prometheus.Metric) {
 		gauge(c.working, bit(o.Working), number)
 		gauge(c.otherCluster, bit(o.OtherCluster), number)
 		send(prometheus.CounterValue, c.dropped, float64(o.Dropped), number)
+		send(prometheus.CounterValue, c.demotions, float64(o.Demotions), number)
+		gauge(c.demoted, float64(o.DemotedBlocks), number)
 		if o.RoundTripSeconds > 0 {
 			gauge(c.roundTrip, o.RoundTripSeconds, number)
 		}

@@ -151,6 +151,14 @@ tests:
       - *before
       - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeDutiesUnknown"}', value: 1}]}
       - *after
+  - name: DvnodeOperatorDemoted
+    interval: 1m
+    input_series:
+      - {series: 'dvnode_operator_demotions_total{operator="2"}', values: '1x24 2x105'}
+    promql_expr_test:
+      - *before
+      - {eval_time: 35m, expr: *firing, exp_samples: [{labels: '{alertname="DvnodeOperatorDemoted"}', value: 1}]}
+      - *after
   - name: DvnodeRecordHasGap
     interval: 1m
     input_series:

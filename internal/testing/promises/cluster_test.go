@@ -167,6 +167,7 @@ func (o *operator) do(args ...string) {
 type status struct {
 	Ready    bool
 	Spare    int
+	Blocks   struct{ Latest []struct{ Operator *int } }
 	Settings struct {
 		FeeRecipient string `json:"fee_recipient"`
 	}

@@ -42,6 +42,12 @@ func TestUpgradeOneOperatorAtATime(t *testing.T) {
 	}
 	// What was approved before an upgrade holds after it.
 	c.awaitRecipient(thirdRecipient)
+	for i, o := range c.operators {
+		c.await(fmt.Sprintf("operator %d has chosen a block", i), func() bool {
+			latest := o.status().Blocks.Latest
+			return len(latest) > 0 && latest[0].Operator != nil
+		})
+	}
 	last := c.awaitBlock(thirdRecipient)
 	for _, broken := range c.operators[0].served().Breaks(served) {
 		t.Errorf("since the upgrade, %s", broken)

@@ -71,10 +71,11 @@ func Doctor(ctx context.Context, out io.Writer, config node.Config) error {
 			return err
 		}
 		live = node.NewStatus(member, peers, relays)
+		live.Operators[live.Self].Builder = new(config.UsesBuilders())
 		live.Diagnose()
 	}
 	show(Surroundings(live, beacons)...)
-	show(Clients(slices.Concat(beacons, live.Beacons), config.Builder)...)
+	show(Clients(slices.Concat(beacons, live.Beacons), config.UsesBuilders())...)
 
 	switch {
 	case ctx.Err() != nil:

@@ -60,5 +60,6 @@ func Surroundings(s *status.Status, probed []status.Beacon) []status.Finding {
 // a fault of the set-up, and so a failure here even while the cluster makes up for it.
 func mayPass(f status.Finding) bool {
 	return strings.HasSuffix(f.Key, "/problem") || strings.HasPrefix(f.Key, "validators/") ||
+		strings.HasPrefix(f.Key, status.KeyBlocks) ||
 		slices.Contains([]string{status.KeyDuties, status.KeyGap, "fork", status.KeyWatch}, f.Key)
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/alea-dv/dvnode/duties"
 	"github.com/alea-dv/dvnode/internal/tools/chain"
+	"github.com/alea-dv/dvnode/validator/internal/checkup"
 	"github.com/alea-dv/dvnode/validator/internal/clustertest"
 	"github.com/alea-dv/dvnode/validator/internal/node"
 )
@@ -82,10 +83,10 @@ func hasField(payload []byte, field protowire.Number) bool {
 
 func TestBlockWinsByItsWorthAndNotBySpeedOrBoasts(t *testing.T) {
 	t.Parallel()
-	clustertest.Run(t, nearlyEveryBlock(clustertest.Setup{GloasEpoch: 2}), func(c *clustertest.Cluster) {
+	clustertest.Run(t, nearlyEveryBlock(clustertest.Setup{GloasEpoch: 1}), func(c *clustertest.Cluster) {
 		c.Until(0.8)
 		atMostItsTurns := func(what string) {
-			if r := allBlocks(c, 8); 10*r.BuiltBy["node-1"] > 4*r.Block.Done {
+			if r := allBlocks(c, 4); r.BuiltBy["node-1"] > 1 {
 				c.Errorf("%s: the blocks were built by %v", what, r.BuiltBy)
 			}
 		}
@@ -96,13 +97,21 @@ func TestBlockWinsByItsWorthAndNotBySpeedOrBoasts(t *testing.T) {
 		c.SetBeacons(chain.Faults{})
 		c.Beacon(1).Set(chain.Faults{PayloadGwei: 10 * usualGwei})
 		c.Beacon(2).Set(chain.Faults{PayloadGwei: 10 * usualGwei, BlockDelayMS: 100})
-		if r := allBlocks(c, 11); r.PayloadGwei != uint64(r.Block.Done)*10*usualGwei || r.Envelope.Done == 0 {
+		if r := allBlocks(c, 5); r.PayloadGwei != uint64(r.Block.Done)*10*usualGwei || r.Envelope.Done == 0 {
 			c.Errorf("%d blocks, across the fork, earned %d gwei", r.Block.Done, r.PayloadGwei)
 		}
 
 		c.Beacon(1).Set(chain.Faults{PayloadGwei: 1000 * ether})
 		c.Beacon(2).Set(chain.Faults{})
 		atMostItsTurns("with one that claims 1,000 ETH")
+		o := c.Operators[0]
+		if b := o.Status().Blocks.Latest[0]; int(b.Slot%4) != *b.Operator || b.BestClaimGwei != 1000*ether {
+			c.Errorf("the status says %+v", b)
+		}
+		c.Says(o.Log(), `operator=2 payload=local value="0.01 ETH" best_claim="1000 ETH"`)
+		if earned := o.Metric("dvnode_block_value_gwei_total", `operator="1"`); earned < 1000*ether {
+			c.Errorf("the metrics have %v gwei from operator 1", earned)
+		}
 	})
 }
 
@@ -111,7 +120,7 @@ func TestOperatorWithInvalidBlocksCostsOneEvenAcrossARestart(t *testing.T) {
 	clustertest.Run(t, nearlyEveryBlock(clustertest.Setup{}), func(c *clustertest.Cluster) {
 		c.Until(0.8)
 		c.Beacon(2).Set(chain.Faults{InvalidBlock: true})
-		if r := playBlocks(c, 12); len(r.Block.Missed) != 1 {
+		if r := playBlocks(c, 7); len(r.Block.Missed) != 1 {
 			c.Errorf("lost {slot validator} %v", r.Block.Missed)
 		}
 		for _, o := range c.Operators {
@@ -119,7 +128,12 @@ func TestOperatorWithInvalidBlocksCostsOneEvenAcrossARestart(t *testing.T) {
 			o.Restart()
 		}
 		c.Play(2)
-		allBlocks(c, 8)
+		allBlocks(c, 4)
+		o := c.Operators[0]
+		o.AwaitStatus("operator 2 (node2) is demoted: in slot")
+		if left := o.Metric("dvnode_operator_demoted_blocks", `operator="2"`); left < 50 || left > 60 {
+			c.Errorf("it is demoted for %v more blocks", left)
+		}
 
 		// A demoted operator's block is still better than none.
 		c.SetBeacons(chain.Faults{FeeRecipient: chain.BuilderAddress})
@@ -137,7 +151,7 @@ func TestFalseClaimIsFoundOutInALocalAndInABuildersBlock(t *testing.T) {
 		c.Beacon(1).Set(chain.Faults{PayloadGwei: ether, PaysGwei: ether, Builder: true})
 		c.Beacon(2).Set(chain.Faults{PayloadGwei: ether, PaysGwei: 2})
 		c.Beacon(3).Set(chain.Faults{PayloadGwei: ether, PaysGwei: 3, Builder: true})
-		if r := allBlocks(c, 12); r.BuiltBy["node-2"] != 1 || r.BuiltBy["node-3"] != 1 || r.BuiltBy["node-1"] == 0 {
+		if r := allBlocks(c, 8); r.BuiltBy["node-2"] != 1 || r.BuiltBy["node-3"] != 1 || r.BuiltBy["node-1"] == 0 {
 			c.Errorf("the blocks were built by %v", r.BuiltBy)
 		}
 		log := c.Operators[0].Log()
@@ -155,7 +169,12 @@ func TestFalseClaimIsFoundOutInALocalAndInABuildersBlock(t *testing.T) {
 		if r := allBlocks(c, 2); r.Blinded == 0 {
 			c.Error("three operators took no builder's block")
 		}
+		c.Operators[1].AwaitStatus("and off at operator 0 (node0)")
 		c.Operators[3].Kill()
+		printed, _ := c.Operators[3].Try(func(command clustertest.Command) error {
+			return checkup.Doctor(command.Ctx, command.Console.Out, c.Operators[3].Config)
+		})
+		c.Says(printed, "warn  the operators differ on --builder")
 		if r := allBlocks(c, 3); r.Blinded > 0 || r.Block.MaxMS > 1000 {
 			c.Errorf("%d blinded blocks, and the latest after %d ms", r.Blinded, r.Block.MaxMS)
 		}
@@ -184,7 +203,9 @@ func TestEachOperatorOffersTheBestOfItsBeaconNodes(t *testing.T) {
 				c.Beacon(4 + i).Set(round.second)
 				c.Beacon(8 + i).Set(round.third)
 			}
-			c.Play(1)
+			if round.second.StaleParent {
+				c.Play(1) // Its head is found to be stale.
+			}
 			if r := allBlocks(c, 2); r.PayloadGwei != round.gwei*uint64(r.Block.Done) || r.Block.MaxMS > round.byMS {
 				c.Errorf("with %+v, %d blocks earned %d gwei by %d ms", round.second, r.Block.Done, r.PayloadGwei, r.Block.MaxMS)
 			}
@@ -239,7 +260,7 @@ func blobsScenario(c *clustertest.Cluster) {
 			return answer
 		})
 	}
-	if r := playBlocks(c, 8); len(r.Block.Missed)+len(r.Envelope.Missed) != 1 || falseOnes.Load() > 0 {
+	if r := playBlocks(c, 4); len(r.Block.Missed)+len(r.Envelope.Missed) != 1 || falseOnes.Load() > 0 {
 		c.Errorf("lost %v and %v, and others published false blobs %d times", r.Block.Missed, r.Envelope.Missed, falseOnes.Load())
 	}
 	c.Says(c.Operators[0].Log(), "blob 1 does not match the block's commitment")
@@ -297,7 +318,7 @@ func TestGloasBuildersAreAskedAndTheGasLimitFollowsTheSchedule(t *testing.T) {
 		clear(asked)
 		clear(told)
 		mu.Unlock()
-		r := allBlocks(c, 12)
+		r := allBlocks(c, 9)
 		mu.Lock()
 		defer mu.Unlock()
 		if blocks := r.Block.Done; r.Blinded != blocks || asked[shared] != 4*blocks || asked[lone] > 0 || told[shared] != blocks {

@@ -55,7 +55,9 @@ func (j *Journal) WriteDuties(now time.Time, present phase0.Slot) {
 	})
 	var done []duties.Report
 	for _, report := range reports {
-		j.writeTroubles(now, report)
+		if j.writeTroubles(now, report); report.Block != nil {
+			j.writeBlock(blockOf(report))
+		}
 		if !preparatory(report.Kind) && report.Outcome == duties.Done {
 			done = append(done, report)
 		}

@@ -33,6 +33,7 @@ type Journal struct {
 	entries   []*entry
 	part      participation
 	unwritten []duties.Report
+	blocks    []status.Block
 	// troubles has why this node was not ready in recent slots, and early why it was not before it knew the chain.
 	troubles   map[phase0.Slot]string
 	early      string
@@ -68,6 +69,9 @@ func (j *Journal) DutyEnded(report duties.Report) {
 	defer j.mu.Unlock()
 	j.queue(report)
 	j.part.add(report)
+	if report.Block != nil {
+		j.keepBlock(report)
+	}
 	if !preparatory(report.Kind) {
 		e := j.entry(report.Slot, report.Kind)
 		e.report = &report
@@ -199,7 +203,7 @@ func (j *Journal) Outcomes() (o status.Outcomes) {
 func (j *Journal) Fill(s *status.Status, gaps []duties.Gap) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	s.Slots = []status.Slot{}
+	s.Slots, s.Blocks.Latest = []status.Slot{}, append([]status.Block{}, j.blocks...)
 	j.part.fill(s)
 	if s.Chain == nil {
 		return

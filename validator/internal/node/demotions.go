@@ -10,6 +10,7 @@ import (
 
 	"github.com/alea-dv/dvnode/duties"
 	"github.com/alea-dv/dvnode/internal/userfile"
+	"github.com/alea-dv/dvnode/oneshot"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/status"
 	"github.com/alea-dv/dvnode/validator/internal/stored"
@@ -68,4 +69,17 @@ func (n *Node) saveDemotions(demotions []duties.Demotion) error {
 		})
 	}
 	return stored.Replace(filepath.Join(n.config.DataDir, demotionsName), file)
+}
+
+func (n *Node) showBlocks(s *status.Status, demotions []duties.Demotion) {
+	s.Operators[s.Self].Builder = &n.config.Builder
+	s.Blocks = status.Blocks{Rule: "race", Demotions: []status.Demotion{}}
+	if n.approvals.Upgraded() && n.keys.Cluster.Mode == oneshot.Fast {
+		s.Blocks.Rule = "choice"
+	}
+	for _, d := range demotions {
+		s.Blocks.Demotions = append(s.Blocks.Demotions, status.Demotion{
+			Operator: d.Operator, Slot: uint64(d.Slot), Reason: d.Reason, Times: d.Times, BlocksLeft: d.Blocks,
+		})
+	}
 }

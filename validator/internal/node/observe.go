@@ -34,6 +34,12 @@ func (o observer) DutyEnded(report duties.Report) {
 		duty.Path, duty.Leader, duty.Rounds = d.Path.String(), d.Leader, d.Rounds
 	}
 	o.metrics.ObserveDuty(duty)
+	if b := report.Block; b != nil {
+		o.metrics.ObserveBlock(metrics.Block{
+			Chosen: b.Chosen, Operator: b.Owner, FromBuilder: b.FromBuilder,
+			ValueGwei: uint64(b.Worth), BestClaimGwei: uint64(b.Best),
+		})
+	}
 	o.journal.DutyEnded(report)
 	if o.config.Observer != nil {
 		o.config.Observer.DutyEnded(report)
@@ -115,6 +121,10 @@ func (n *Node) metricsState() metrics.State {
 			OtherCluster: o.OtherCluster, Refused: o.Refused, Dropped: o.Dropped,
 			RoundTripSeconds: o.RoundTripSeconds, ClockOffsetSeconds: o.ClockOffsetSeconds,
 		})
+	}
+	state.ChoosesBlocks = s.Blocks.Rule == "choice"
+	for _, d := range s.Blocks.Demotions {
+		state.Operators[d.Operator].Demotions, state.Operators[d.Operator].DemotedBlocks = d.Times, d.BlocksLeft
 	}
 	for _, b := range s.Beacons {
 		state.Beacons = append(state.Beacons, metrics.Beacon{

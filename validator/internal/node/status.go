@@ -27,6 +27,7 @@ const watchInterval = 500 * time.Millisecond
 func (n *Node) beat(h peering.Heartbeat) {
 	h.SetApprovals(n.approvals.Digest())
 	h.Doppelganger = n.doppelganger.State()
+	h.Builder = &n.config.Builder
 	encoded, _ := json.Marshal(h) // Plain fields cannot fail.
 	n.heartbeat.Store(&encoded)
 }
@@ -115,6 +116,7 @@ func (n *Node) status() *status.Status {
 	}
 	n.showClient(s, engine)
 	n.showApprovals(s)
+	n.showBlocks(s, engine.Demotions)
 	n.countRefusals(s)
 	n.journal.Fill(s, engine.Gaps)
 	s.Diagnose()
@@ -163,6 +165,7 @@ func NewStatus(m *datadir.Member, peers []p2p.PeerStatus, relays []p2p.RelayStat
 			o.Route, o.Problem = peer.Route, status.Clean(said.Problem, status.MaxSentence)
 			o.Watching = strings.HasPrefix(o.Problem, status.ProblemWatching)
 			o.Outcomes, o.Sees = said.Outcomes, said.Sees
+			o.Builder, o.Outdated = said.Builder, said.Builder == nil && len(peer.Status) > 0
 		}
 		if peer.Up && peer.RoundTrip > 0 {
 			o.RoundTripSeconds, o.ClockOffsetSeconds = peer.RoundTrip.Seconds(), new(peer.ClockOffset.Seconds())

@@ -21,6 +21,8 @@ type Heartbeat struct {
 	// Outcomes is how its latest duties ended, and Sees whether the chain shows it that duties are being done.
 	Outcomes status.Outcomes `json:"outcomes,omitzero"`
 	Sees     status.State    `json:"sees,omitempty"`
+	// Builder is whether it runs with --builder. The first release does not say.
+	Builder *bool `json:"builder,omitempty"`
 }
 
 // SetApprovals fills in the digest of the approvals.

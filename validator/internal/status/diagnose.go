@@ -84,7 +84,7 @@ func (s *Status) Diagnose() {
 	v.State, v.Headline = s.judge(evidence, linked, working)
 	quorum := s.quorumFindings(v.State, linked, working)
 	v.Findings = slices.Concat(quorum, s.dutyFindings(v.State, evidence), s.ownFindings(), s.BeaconFindings(),
-		s.peerFindings(), s.clockFindings(), s.validatorFindings(), s.Warnings)
+		s.peerFindings(), s.clockFindings(), s.validatorFindings(), s.blockFindings(), s.Warnings)
 	if v.Findings == nil {
 		v.Findings = []Finding{}
 	}

@@ -32,6 +32,7 @@ type Status struct {
 	Proposals      []Proposal `json:"proposals"`
 	ProposalsKnown bool       `json:"proposals_known"`
 	Slots          []Slot     `json:"slots"`
+	Blocks         Blocks     `json:"blocks"`
 	// Record is nil until a beacon node has answered.
 	Record *Record `json:"record"`
 	// WatchEnds is when the doppelganger watch is due to end, or nil.
@@ -105,6 +106,10 @@ type Operator struct {
 	Watching bool `json:"watching"`
 	// Silent says that it reports no trouble, and yet gave no partial signature for the latest attestations.
 	Silent bool `json:"silent"`
+	// Builder says whether it accepts builders' blocks, and is nil if that is not known.
+	Builder *bool `json:"builder"`
+	// Outdated says that it runs the first release, which tells no such thing.
+	Outdated bool `json:"-"`
 
 	// Outcomes and Sees are what a peer says of the latest duties, and of the duties as a whole.
 	Outcomes Outcomes `json:"-"`

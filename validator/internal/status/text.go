@@ -78,6 +78,17 @@ func (s *Status) WriteText(out io.Writer, color bool) error {
 			fmt.Sprintf("slot %d, epoch %d, %s", s.Chain.Slot, s.Chain.Slot/s.Chain.SlotsPerEpoch, s.Chain.Fork))
 		row("Proposals", s.describeProposals())
 	}
+	if s.Blocks.Rule == "race" {
+		row("Blocks", "the quickest wins, as in mode paper and until every operator has run this release")
+	}
+	for _, block := range s.Blocks.Latest {
+		row("Block", s.describeBlock(block))
+	}
+	for _, d := range s.Blocks.Demotions {
+		if d.BlocksLeft > 0 {
+			row("Demoted", s.describeDemotion(d)+"; "+Count(d.BlocksLeft, "block")+" to go")
+		}
+	}
 	if s.Chain == nil || s.Record == nil {
 		row("Duties", notKnown)
 	} else {

@@ -73,6 +73,24 @@ function showApprovals(s) {
   fill("approvals", ...(s.approvals ?? []).map((line) => el("li", "", line)));
 }
 
+function showBlocks(s) {
+  const ether = (gwei) => `${(gwei / 1e9).toLocaleString("en-US", { maximumFractionDigits: 5 })} ETH`;
+  const demoted = (s.blocks?.demotions ?? []).filter((d) => d.blocks_left).map((d) => el("li", "warn",
+    title(el("b", "", s.operators[d.operator].name), el("span", "state", `demoted for ${number(d.blocks_left)} more`)),
+    el("small", "", `In slot ${number(d.slot)} ${d.reason}.`)));
+  const latest = (s.blocks?.latest ?? []).map((block) => {
+    const chosen = block.operator != null;
+    const whose = chosen ? `from ${s.operators[block.operator].name}` : "won a race";
+    return el("li", "",
+      title(el("span", "", `slot ${number(block.slot)} `, el("span", "none", whose)),
+        el("b", "", chosen ? ether(block.value_gwei) : "")),
+      el("small", "", join(block.from_builder ? "a builder's payload" : "local payload",
+        chosen && `best claim ${ether(block.best_claim_gwei)}`)));
+  });
+  document.getElementById("blocks").hidden = !demoted.length && !latest.length;
+  fill("latest-blocks", ...demoted, ...latest);
+}
+
 function showProposals(s) {
   const rows = s.proposals.slice(0, 3).map((proposal) => {
     const wait = (Date.parse(proposal.time) - Date.parse(s.time)) / 1000;
@@ -98,10 +116,13 @@ function show(s) {
   fill("clock", chainClock(s));
   fill("about", ...[
     `cluster ${s.cluster.hash}`, `${s.cluster.mode} mode`, `${s.cluster.auth} authentication`,
+    s.blocks?.rule === "race" && "the quickest block wins",
     `version ${self.version}`, `up ${duration((Date.parse(s.time) - Date.parse(s.started)) / 1000)}`,
     s.graffiti && `graffiti “${s.graffiti}”`,
   ].filter(Boolean).map((text) => el("span", "", text)));
-  const parts = [showVerdict, showSlots, showOperators, showApprovals, showBeacons, showValidators, showProposals];
+  const parts = [
+    showVerdict, showSlots, showOperators, showApprovals, showBlocks, showBeacons, showValidators, showProposals,
+  ];
   for (const part of parts) part(s);
   document.querySelector("main").hidden = false;
 }
