@@ -73,12 +73,11 @@ func Choose(ctx context.Context, options Options, rule rules.Block, demoted quor
 	return block, nil
 }
 
-// offer asks the beacon nodes until there is a block to claim, or ctx ends. While there is none the
-// operator declines, so that the others need not wait for it.
+// offer asks the beacon nodes until there is a block to claim, or ctx ends. If they fail the
+// operator declines, so that the others need not wait for it. If they are only slow it does not, or the
+// quickest block would win.
 func (c *chooser) offer(ctx context.Context, build func(context.Context) (*rules.Candidate, error)) {
 	spec, due, height := c.rule.Spec, time.Now(), uint64(c.rule.HeadSlot)
-	decline := func() { c.session.Decline(c.rule.Head, height) }
-	defer time.AfterFunc(spec.Scale(timing.BeaconLate), decline).Stop()
 	for {
 		block, err := build(ctx)
 		c.mu.Lock()
@@ -93,7 +92,7 @@ func (c *chooser) offer(ctx context.Context, build func(context.Context) (*rules
 		if err == nil {
 			return
 		}
-		if decline(); !await.Sleep(ctx, spec.Scale(timing.Retry)) {
+		if c.session.Decline(c.rule.Head, height); !await.Sleep(ctx, spec.Scale(timing.Retry)) {
 			return
 		}
 	}

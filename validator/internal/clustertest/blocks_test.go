@@ -91,6 +91,8 @@ func TestBlockWinsByItsWorthAndNotBySpeedOrBoasts(t *testing.T) {
 			}
 		}
 		c.SetBeacons(chain.Faults{BlockDelayMS: 1300})
+		c.Beacon(0).Set(chain.Faults{BlockDelayMS: 2500})
+		c.Beacon(2).Set(chain.Faults{BlockDelayMS: 2500})
 		c.Beacon(1).Set(chain.Faults{})
 		atMostItsTurns("with one quick node")
 
