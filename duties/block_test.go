@@ -52,7 +52,7 @@ func TestOnlyTheAgreedBlobsAreVerifiedAndPublished(t *testing.T) {
 func TestDemotionDoublesAndRunsOut(t *testing.T) {
 	var saved []Demotion
 	s := demotions{save: func(all []Demotion) error { saved = all; return nil }}
-	for i, blocks := range []int{64, 128, 256, 512, 1024, 2048, 4096, 4096} {
+	for i, blocks := range []int{128, 256, 512, 1024, 2048, 4096, 4096} {
 		must(s.add(2, phase0.Slot(i), "its block"))
 		must(s.add(2, phase0.Slot(i), "its payload"))
 		for range blocks - 1 {

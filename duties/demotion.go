@@ -20,8 +20,8 @@ import (
 // A first demotion lasts for so many of the cluster's blocks, and each further one twice as long as the
 // one before, up to a limit. It can be long, because it costs the operator nothing.
 const (
-	firstDemotion = 64
-	maxDoublings  = 6
+	firstDemotion = 128
+	maxDoublings  = 5
 )
 
 // Demotion puts an operator's blocks behind all others', after one of them was lost or paid too little.

@@ -19,7 +19,7 @@ import (
 // Inputs says how the operators' proposals differ.
 type Inputs string
 
-// The kinds of inputs. Same and Split run as attestation data, and Distinct as blocks.
+// The kinds of inputs. Same and Split run as attestation data, and Distinct as blocks in a race.
 const (
 	Same     Inputs = "same"
 	Split    Inputs = "split" // half and half

@@ -133,7 +133,7 @@ func TestOperatorWithInvalidBlocksCostsOneEvenAcrossARestart(t *testing.T) {
 		allBlocks(c, 4)
 		o := c.Operators[0]
 		o.AwaitStatus("operator 2 (node2) is demoted: in slot")
-		if left := o.Metric("dvnode_operator_demoted_blocks", `operator="2"`); left < 50 || left > 60 {
+		if left := o.Metric("dvnode_operator_demoted_blocks", `operator="2"`); left < 114 || left > 124 {
 			c.Errorf("it is demoted for %v more blocks", left)
 		}
 

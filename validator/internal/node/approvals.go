@@ -34,7 +34,7 @@ func (n *Node) clock() *signer.Chain {
 func (n *Node) settings(validator int) duties.Settings {
 	settings := n.approvals.Settings(validator)
 	// The cluster file always names a gas limit, so the default stands for none.
-	settings.DefaultGasLimit = settings.GasLimit == cluster.DefaultGasLimit
+	settings.DefaultGasLimit = settings.GasLimit == n.keys.Cluster.Network.GasLimit()
 	own, given := n.graffiti[validator]
 	if settings.Graffiti = n.config.Graffiti; given {
 		settings.Graffiti = own

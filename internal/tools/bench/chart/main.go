@@ -1,5 +1,5 @@
 // Chart draws the picture in docs/performance.md. It reads the lines that `dvnode bench consensus --json`
-// prints, and writes SVG.
+// and `dvnode bench blocks --json` print, and writes SVG.
 package main
 
 import (
@@ -16,7 +16,11 @@ import (
 	"github.com/alea-dv/dvnode/oneshot"
 )
 
-const delay = 50 * time.Millisecond
+const (
+	delay = 50 * time.Millisecond
+	// blockSize tells the runs of bench blocks, whose inputs are distinct, from those of bench consensus.
+	blockSize = 20_000
+)
 
 // row is one case, with what Charon's QBFT took in it, as docs/performance.md gives it.
 type row struct {
@@ -116,10 +120,16 @@ func draw(lines io.Reader) (string, error) {
 func (r row) find(results []bench.ConsensusResult) (bench.ConsensusResult, error) {
 	setup := bench.Setup{Operators: r.operators, Delay: delay, Crashed: r.crashed, Slow: r.slow}
 	for _, result := range slices.Backward(results) {
-		if result.Setup == setup && result.Inputs == r.inputs && result.Mode == oneshot.Fast && result.Decided == result.Instances {
+		if result.Setup == setup && result.Inputs == r.inputs && (result.Size == blockSize) == (r.inputs == bench.Distinct) &&
+			result.Mode == oneshot.Fast && result.Decided == result.Instances {
 			return result, nil
 		}
 	}
-	return bench.ConsensusResult{}, fmt.Errorf("the input lacks a complete run of: dvnode bench consensus --json --delay %v --operators %d --inputs %s --crashed %d --slow %d",
-		delay, r.operators, r.inputs, r.crashed, r.slow)
+	command := "consensus"
+	if r.inputs == bench.Distinct {
+		command = "blocks"
+	}
+	return bench.ConsensusResult{}, fmt.Errorf(
+		"the input lacks a complete run of: dvnode bench %s --json --delay %v --operators %d --crashed %d --slow %d",
+		command, delay, r.operators, r.crashed, r.slow)
 }
