@@ -59,8 +59,11 @@ func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 	terms := &Deposit{phase0.DepositMessage{WithdrawalCredentials: make([]byte, 32), Amount: 1e9}, phase0.Version{1}}
 	deposit := message(domainDeposit, must(terms.Message.HashTreeRoot()))
 	deposit.Object, deposit.Domain = terms, domain(domainDeposit, phase0.Version{1}, phase0.Root{})
+	builderAuth := withObject(domainBuilderAuth, &gloas.BuilderRequestAuth{Data: []byte("a.example"), Slot: 100})
+	builderAuth.Domain = domain(domainBuilderAuth, phase0.Version{1}, phase0.Root{})
 	var requests []Request
 	for _, m := range []*Message{
+		builderAuth,
 		withObject(domainEnvelope, &gloas.ExecutionPayloadEnvelope{
 			Payload:           &gloas.ExecutionPayload{SlotNumber: 100, BaseFeePerGas: uint256.NewInt(7)},
 			ExecutionRequests: &gloas.ExecutionRequests{}, BeaconBlockRoot: phase0.Root{5},
@@ -91,7 +94,7 @@ func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 			t.Errorf("request %d: %v", i, got.Err)
 		}
 	}
-	if kinds := server.Signed(); len(kinds) != 14 {
+	if kinds := server.Signed(); len(kinds) != 15 {
 		t.Errorf("signed %v", kinds)
 	}
 

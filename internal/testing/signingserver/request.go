@@ -55,6 +55,7 @@ type request struct {
 	Envelope    *sinceGloas[gloas.ExecutionPayloadEnvelope] `json:"execution_payload_envelope"`
 	PayloadVote *sinceGloas[gloas.PayloadAttestationData]   `json:"payload_attestation_message"`
 	Preferences *sinceGloas[gloas.ProposerPreferences]      `json:"proposer_preferences"`
+	BuilderAuth *sinceGloas[gloas.BuilderRequestAuth]       `json:"builder_request_auth"`
 	Deposit     *struct {
 		PublicKey   phase0.BLSPubKey `json:"pubkey"`
 		Credentials phase0.Root      `json:"withdrawal_credentials"`
@@ -85,7 +86,7 @@ func (s *Server) signingRoot(q *request) (phase0.Root, error) {
 	fork := phase0.ForkData{CurrentVersion: s.config.GenesisForkVersion}
 	if q.Type == "DEPOSIT" {
 		copy(fork.CurrentVersion[:], q.Deposit.ForkVersion)
-	} else if q.Type != "VALIDATOR_REGISTRATION" {
+	} else if q.Type != "VALIDATOR_REGISTRATION" && q.Type != "BUILDER_REQUEST_AUTH" {
 		if q.ForkInfo == nil || q.ForkInfo.Fork == nil || q.ForkInfo.Root == nil {
 			return phase0.Root{}, errors.New("fork_info is missing")
 		}
@@ -134,6 +135,8 @@ func (s *Server) subjectOf(q *request) (subject, error) {
 		return hashed(s, phase0.DomainType{12}, s.epochOf(q.PayloadVote.Data.Slot), q.PayloadVote.Data)
 	case q.Type == "PROPOSER_PREFERENCES" && q.Preferences.given():
 		return hashed(s, phase0.DomainType{13}, s.epochOf(q.Preferences.Data.ProposalSlot), q.Preferences.Data)
+	case q.Type == "BUILDER_REQUEST_AUTH" && q.BuilderAuth.given():
+		return hashed(s, phase0.DomainType{11, 0, 0, 1}, 0, q.BuilderAuth.Data)
 	case q.Type == "VALIDATOR_REGISTRATION" && q.Registration != nil:
 		root, err := q.Registration.HashTreeRoot()
 		return subject{phase0.DomainType{3: 1}, 0, root}, err
