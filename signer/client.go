@@ -21,7 +21,8 @@ func (s *Signer) leaveToClient(requests []Request, approved []int, results []Res
 		case hasKeys && (onlyOwn || domain == domainPreferences):
 			return false
 		case onlyOwn:
-			results[i].Err = errors.New("a validator client cannot be asked for this, so restore the data directory's key shares")
+			results[i].Err = errors.New("a validator client cannot be asked for this, " +
+				"so restore the data directory's key shares")
 		default:
 			results[i].Err = ErrLeftToClient
 		}

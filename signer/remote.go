@@ -34,7 +34,7 @@ type RemoteConfig struct {
 	CertFile, KeyFile string // PEM; the client certificate, if the signer asks for one
 }
 
-// Remote is a client of a signer that holds this operator's shares, each under its own public key.
+// Remote is a client of a signer that holds this operator's key shares, each under its own public key.
 type Remote struct {
 	url     *url.URL
 	client  *http.Client
@@ -49,8 +49,10 @@ func NewRemote(config RemoteConfig) (*Remote, error) {
 	if err != nil || address.Hostname() == "" || address.Scheme != "https" && address.Scheme != "http" {
 		return nil, errors.New("the remote signer's address must be a URL such as https://signer.example:9000")
 	}
-	if address.Scheme == "http" && (!isLoopback(address.Hostname()) || config.CAFile+config.CertFile+config.KeyFile != "") {
-		return nil, fmt.Errorf("the remote signer at %s would be reached without TLS, so use https (http is for loopback, without certificates)", address.Host)
+	if address.Scheme == "http" &&
+		(!isLoopback(address.Hostname()) || config.CAFile+config.CertFile+config.KeyFile != "") {
+		return nil, fmt.Errorf("the remote signer at %s would be reached without TLS, "+
+			"so use https (http is for loopback, without certificates)", address.Host)
 	}
 	tlsConfig, err := config.tls()
 	if err != nil {
@@ -86,7 +88,8 @@ func (r *Remote) Check(ctx context.Context, keys []tbls.PublicKey) error {
 	}
 	var listed []tbls.PublicKey
 	if err := json.Unmarshal(reply, &listed); err != nil {
-		return fmt.Errorf("%s does not answer with a list of public keys, so check that it is a remote signer", r.url.Host)
+		return fmt.Errorf("%s does not answer with a list of public keys, so check that it is a remote signer",
+			r.url.Host)
 	}
 	held := make(map[tbls.PublicKey]bool, len(listed))
 	for _, key := range listed {
@@ -99,7 +102,8 @@ func (r *Remote) Check(ctx context.Context, keys []tbls.PublicKey) error {
 		}
 	}
 	if len(missing) > 0 {
-		return fmt.Errorf("the remote signer at %s lacks %d of this operator's %d shares, such as %s, so load their keystores into it",
+		return fmt.Errorf("the remote signer at %s lacks %d of this operator's %d shares, such as %s, "+
+			"so load their keystores into it",
 			r.url.Host, len(missing), len(keys), missing[0])
 	}
 	return nil
@@ -147,11 +151,11 @@ func (r *Remote) sign(ctx context.Context, key tbls.PublicKey, request []byte) (
 	if err != nil {
 		return Share{}, err
 	}
-	share, ok := signature.Share()
+	partial, ok := signature.Share()
 	if !ok {
 		return Share{}, r.wrongShare(key)
 	}
-	return share, nil
+	return partial, nil
 }
 
 // signature is sign for an answer that stays compressed.
@@ -170,7 +174,8 @@ func (r *Remote) signature(ctx context.Context, key tbls.PublicKey, request []by
 }
 
 func (r *Remote) wrongShare(key tbls.PublicKey) error {
-	return fmt.Errorf("the remote signer at %s returned a wrong signature for the share %s, so check its network and keys", r.url.Host, key)
+	return fmt.Errorf("the remote signer at %s returned a wrong signature for the share %s, "+
+		"so check its network and keys", r.url.Host, key)
 }
 
 func (r *Remote) call(ctx context.Context, method, path string, body []byte, limit int64) ([]byte, error) {
@@ -192,30 +197,35 @@ func (r *Remote) call(ctx context.Context, method, path string, body []byte, lim
 	case status == http.StatusPreconditionFailed:
 		return nil, fmt.Errorf("%w: the remote signer at %s does, by its own records", ErrSlashable, r.url.Host)
 	case status == http.StatusNotFound && method == http.MethodPost:
-		return nil, fmt.Errorf("the remote signer at %s does not hold this validator's share, so load its keystore into it", r.url.Host)
+		return nil, fmt.Errorf("the remote signer at %s does not hold this validator's share, "+
+			"so load its keystore into it", r.url.Host)
 	case status == http.StatusForbidden:
-		return nil, fmt.Errorf("the remote signer at %s refuses this request, so add %s to Web3Signer's --http-host-allowlist",
+		return nil, fmt.Errorf("the remote signer at %s refuses this request, "+
+			"so add %s to Web3Signer's --http-host-allowlist",
 			r.url.Host, r.url.Hostname())
 	}
 	return nil, fmt.Errorf("the remote signer at %s answered %d %.120q, so look at its log, and check its --network",
 		r.url.Host, status, bytes.TrimSpace(reply))
 }
 
-func (r *Remote) exchange(ctx context.Context, method, path string, body []byte, limit int64) (status int, reply []byte, err error) {
+func (r *Remote) exchange(ctx context.Context, method, path string, body []byte, limit int64,
+) (status int, reply []byte, err error) {
 	select {
 	case r.turns <- struct{}{}:
 		defer func() { <-r.turns }()
 	case <-ctx.Done():
 		return 0, nil, ctx.Err()
 	}
-	request, err := http.NewRequestWithContext(ctx, method, r.url.JoinPath("api/v1/eth2", path).String(), bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(ctx, method, r.url.JoinPath("api/v1/eth2", path).String(),
+		bytes.NewReader(body))
 	if err != nil {
 		return 0, nil, err
 	}
 	request.Header.Set("Accept", "application/json")
 	if body != nil {
 		request.Header.Set("Content-Type", "application/json")
-		request.Header["Idempotency-Key"] = nil // not sent; lets net/http retry on a connection that the signer has just closed
+		// This is not sent. It lets net/http retry on a connection that the signer has just closed.
+		request.Header["Idempotency-Key"] = nil
 	}
 	response, err := r.client.Do(request)
 	if err != nil {
@@ -228,13 +238,16 @@ func (r *Remote) exchange(ctx context.Context, method, path string, body []byte,
 
 func (r *Remote) explain(err error) error {
 	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("the remote signer at %s gave %w within %s, so check that it runs and keeps up", r.url.Host, errNoAnswer, r.timeout)
+		return fmt.Errorf("the remote signer at %s gave %w within %s, so check that it runs and keeps up", r.url.Host,
+			errNoAnswer, r.timeout)
 	}
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err // without the URL, which may hold credentials
 	}
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		return fmt.Errorf("the certificate of the remote signer at %s is not trusted, so give its authority with --remote-signer-ca (%w)", r.url.Host, err)
+		return fmt.Errorf("the certificate of the remote signer at %s is not trusted, "+
+			"so give its authority with --remote-signer-ca (%w)", r.url.Host, err)
 	}
-	return fmt.Errorf("cannot reach the remote signer at %s, so check its address and the client certificate (%w)", r.url.Host, err)
+	return fmt.Errorf("cannot reach the remote signer at %s, so check its address and the client certificate (%w)",
+		r.url.Host, err)
 }

@@ -23,7 +23,9 @@ import (
 
 func serve(t *testing.T, keys []tbls.SecretKey) (*signingserver.Server, RemoteConfig) {
 	t.Helper()
-	server := must(signingserver.Start(signingserver.Config{Keys: keys, GenesisForkVersion: phase0.Version{1}, Dir: t.TempDir()}))
+	server := must(signingserver.Start(signingserver.Config{
+		Keys: keys, GenesisForkVersion: phase0.Version{1}, Dir: t.TempDir(),
+	}))
 	t.Cleanup(server.Close)
 	return server, RemoteConfig{server.URL, server.CAFile, server.CertFile, server.KeyFile}
 }
@@ -47,14 +49,22 @@ func withObject(kind domainType, object interface {
 }
 
 func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
-	vote := &electra.Attestation{AggregationBits: []byte{3}, Data: attestation(3, 1).Object.(*phase0.AttestationData), CommitteeBits: make([]byte, 8)}
+	vote := &electra.Attestation{
+		AggregationBits: []byte{3}, Data: attestation(3, 1).Object.(*phase0.AttestationData),
+		CommitteeBits: make([]byte, 8),
+	}
 	gloasAggregate := withObject(domainAggregate, &gloas.AggregateAndProof{
-		Aggregate: &gloas.Attestation{AggregationBits: vote.AggregationBits, Data: vote.Data, CommitteeBits: vote.CommitteeBits},
+		Aggregate: &gloas.Attestation{
+			AggregationBits: vote.AggregationBits, Data: vote.Data, CommitteeBits: vote.CommitteeBits,
+		},
 	})
 	gloasAggregate.Version = spec.DataVersionGloas
-	selection := message(domainSyncSelection, must((&altair.SyncAggregatorSelectionData{Slot: 100, SubcommitteeIndex: 2}).HashTreeRoot()))
+	selection := message(domainSyncSelection,
+		must((&altair.SyncAggregatorSelectionData{Slot: 100, SubcommitteeIndex: 2}).HashTreeRoot()))
 	selection.Object = &SyncSelection{Slot: 100, SubcommitteeIndex: 2}
-	registration := withObject(domainRegistration, &apiv1.ValidatorRegistration{FeeRecipient: [20]byte{1}, GasLimit: 1, Timestamp: time.Unix(9, 0), Pubkey: [48]byte{2}})
+	registration := withObject(domainRegistration, &apiv1.ValidatorRegistration{
+		FeeRecipient: [20]byte{1}, GasLimit: 1, Timestamp: time.Unix(9, 0), Pubkey: [48]byte{2},
+	})
 	registration.Domain = domain(domainRegistration, phase0.Version{1}, phase0.Root{})
 	terms := &Deposit{phase0.DepositMessage{WithdrawalCredentials: make([]byte, 32), Amount: 1e9}, phase0.Version{1}}
 	deposit := message(domainDeposit, must(terms.Message.HashTreeRoot()))
@@ -76,20 +86,26 @@ func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 	}
 	for _, m := range []*Message{
 		attestation(3, 1), proposal(100, 1), deposit, selection, registration, gloasAggregate,
-		message(domainRANDAO, phase0.Root{3}), message(domainSelection, phase0.Root{100}), message(domainSyncMessage, phase0.Root{9}),
+		message(domainRANDAO, phase0.Root{3}), message(domainSelection, phase0.Root{100}),
+		message(domainSyncMessage, phase0.Root{9}),
 		withObject(domainAggregate, &electra.AggregateAndProof{AggregatorIndex: 4, Aggregate: vote}),
 		withObject(domainExit, &phase0.VoluntaryExit{Epoch: 2, ValidatorIndex: 4}),
-		withObject(domainSyncContribution, &altair.ContributionAndProof{Contribution: &altair.SyncCommitteeContribution{Slot: 100, AggregationBits: make([]byte, 16)}}),
+		withObject(domainSyncContribution, &altair.ContributionAndProof{
+			Contribution: &altair.SyncCommitteeContribution{Slot: 100, AggregationBits: make([]byte, 16)},
+		}),
 	} {
 		requests = append(requests, Request{0, m})
 	}
 	c := newCluster(4, 1)
 	server, config := serve(t, c.secrets[0])
 	s := remoteSigner(t, c, config)
-	second, fourth := bound(t, c.config(t, 1)).Sign(t.Context(), requests), bound(t, c.config(t, 3)).Sign(t.Context(), requests)
+	second, fourth := bound(t, c.config(t, 1)).Sign(t.Context(), requests), bound(t, c.config(t, 3)).Sign(t.Context(),
+		requests)
 	for i, got := range s.Sign(t.Context(), requests) {
 		root := requests[i].Message.SigningRoot()
-		combined := s.Combine([]Partial{{0, root, map[int]*Share{0: &got.Share, 1: &second[i].Share, 3: &fourth[i].Share}}})[0]
+		combined := s.Combine([]Partial{
+			{0, root, map[int]*Share{0: &got.Share, 1: &second[i].Share, 3: &fourth[i].Share}},
+		})[0]
 		if got.Err != nil || combined.Signature != phase0.BLSSignature(c.whole[0].Sign(root[:])) {
 			t.Errorf("request %d: %v", i, got.Err)
 		}
@@ -104,7 +120,8 @@ func TestRemoteSharesOfEveryKindCombineWithLocalOnes(t *testing.T) {
 	if err := signOne(s, message(domainPayloadVote, phase0.Root{})); !strings.Contains(fmt.Sprint(err), "itself") {
 		t.Errorf("a payload attestation without its data: %v", err)
 	}
-	if err := signOne(s, message(domainRANDAO, phase0.Root{4})); err == nil || !strings.Contains(err.Error(), "the signing root is") ||
+	if err := signOne(s, message(domainRANDAO, phase0.Root{4})); err == nil ||
+		!strings.Contains(err.Error(), "the signing root is") ||
 		!strings.Contains(err.Error(), "--network") {
 		t.Errorf("the server took a root that is not its message's: %v", err)
 	}
@@ -121,7 +138,8 @@ func TestRemoteFaultCostsOnlyItsValidator(t *testing.T) {
 		server.SetFault(fault, c.validators[1].Shares[0])
 		for i, result := range s.Sign(t.Context(), forAll(3, attestation(3, 1))) {
 			want := []string{"", words, "does not hold"}[i]
-			if (result.Err == nil) != (want == "") || (result.Share == Share{}) == (want == "") || want != "" && !strings.Contains(result.Err.Error(), want) {
+			if (result.Err == nil) != (want == "") || (result.Share == Share{}) == (want == "") ||
+				want != "" && !strings.Contains(result.Err.Error(), want) {
 				t.Errorf("fault %d, validator %d: %v", fault, i, result.Err)
 			}
 		}

@@ -20,14 +20,16 @@ func (c RemoteConfig) tls() (*tls.Config, error) {
 		}
 		config.RootCAs = x509.NewCertPool()
 		if !config.RootCAs.AppendCertsFromPEM(authorities) {
-			return nil, fmt.Errorf("%s holds no certificate in PEM form, so give that of the remote signer's authority", c.CAFile)
+			return nil, fmt.Errorf("%s holds no certificate in PEM form, so give that of the remote signer's authority",
+				c.CAFile)
 		}
 	}
 	if c.CertFile == "" && c.KeyFile == "" {
 		return config, nil
 	}
 	if c.CertFile == "" || c.KeyFile == "" {
-		return nil, errors.New("a client certificate for the remote signer needs its key, so give both files or neither")
+		return nil, errors.New("a client certificate for the remote signer needs its key, " +
+			"so give both files or neither")
 	}
 	certificate, err := userfile.Read(c.CertFile, maxPEMSize)
 	if err != nil {
@@ -39,7 +41,8 @@ func (c RemoteConfig) tls() (*tls.Config, error) {
 	}
 	pair, err := tls.X509KeyPair(certificate, key)
 	if err != nil {
-		return nil, fmt.Errorf("%s and %s must be a certificate and its unencrypted key, both in PEM form (%w)", c.CertFile, c.KeyFile, err)
+		return nil, fmt.Errorf("%s and %s must be a certificate and its unencrypted key, both in PEM form (%w)",
+			c.CertFile, c.KeyFile, err)
 	}
 	config.Certificates = []tls.Certificate{pair}
 	return config, nil

@@ -25,7 +25,8 @@ func parseAddress(text string) (*url.URL, error) {
 	address, err := url.Parse(text)
 	// An @ further on means that part of a password was taken for the host.
 	if err != nil || address.Hostname() == "" || strings.Contains(address.Path+address.RawQuery+address.Fragment, "@") {
-		return nil, errors.New("is not a URL such as http://localhost:5052 (percent-encode any / ? # or % in a password)")
+		return nil, errors.New("is not a URL such as http://localhost:5052 " +
+			"(percent-encode any / ? # or % in a password)")
 	}
 	if address.Scheme != "http" && address.Scheme != "https" {
 		return nil, errors.New("must start with http:// or https://")

@@ -28,16 +28,34 @@ func shown[T any](value T, err error) (string, error) { return string(must(json.
 func questions(f *fixture) map[string]func() (string, error) {
 	epoch := f.Spec().EpochOf(f.slot)
 	return map[string]func() (string, error){
-		"POST /eth/v1/validator/duties/attester":    func() (string, error) { return shown(f.Attesters(f.ctx, epoch, everyone())) },
-		"POST /eth/v1/validator/duties/sync":        func() (string, error) { return shown(f.SyncMembers(f.ctx, epoch, everyone())) },
-		"POST /eth/v1/validator/duties/ptc":         func() (string, error) { return shown(f.PayloadAttesters(f.ctx, epoch, everyone())) },
-		"GET /eth/v2/validator/duties/proposer":     func() (string, error) { return shown(f.Proposers(f.ctx, epoch)) },
-		"POST /eth/v1/validator/liveness":           func() (string, error) { return shown(f.Live(f.ctx, epoch, everyone())) },
-		"GET /eth/v1/beacon/states/head/committees": func() (string, error) { return shown(f.Committees(f.ctx, f.slot)) },
-		"GET /eth/v1/beacon/states/head/sync_":      func() (string, error) { return shown(f.SyncSubcommittees(f.ctx, f.slot)) },
-		"GET /eth/v1/beacon/headers":                func() (string, error) { return shown(f.BlockRoot(f.ctx, f.slot)) },
-		voteRoute:                                   func() (string, error) { return shown(f.AttestationData(f.ctx, f.slot)) },
-		payloadRoute:                                func() (string, error) { return shown(f.PayloadAttestationData(f.ctx, f.slot)) },
+		"POST /eth/v1/validator/duties/attester": func() (string, error) {
+			return shown(f.Attesters(f.ctx, epoch, everyone()))
+		},
+		"POST /eth/v1/validator/duties/sync": func() (string, error) {
+			return shown(f.SyncMembers(f.ctx, epoch, everyone()))
+		},
+		"POST /eth/v1/validator/duties/ptc": func() (string, error) {
+			return shown(f.PayloadAttesters(f.ctx, epoch, everyone()))
+		},
+		"GET /eth/v2/validator/duties/proposer": func() (string, error) { return shown(f.Proposers(f.ctx, epoch)) },
+		"POST /eth/v1/validator/liveness": func() (string, error) {
+			return shown(f.Live(f.ctx, epoch, everyone()))
+		},
+		"GET /eth/v1/beacon/states/head/committees": func() (string, error) {
+			return shown(f.Committees(f.ctx, f.slot))
+		},
+		"GET /eth/v1/beacon/states/head/sync_": func() (string, error) {
+			return shown(f.SyncSubcommittees(f.ctx, f.slot))
+		},
+		"GET /eth/v1/beacon/headers": func() (string, error) {
+			return shown(f.BlockRoot(f.ctx, f.slot))
+		},
+		voteRoute: func() (string, error) {
+			return shown(f.AttestationData(f.ctx, f.slot))
+		},
+		payloadRoute: func() (string, error) {
+			return shown(f.PayloadAttestationData(f.ctx, f.slot))
+		},
 		"POST /eth/v1/beacon/states/head/validators": func() (string, error) {
 			var found []*apiv1.Validator
 			keys := []phase0.BLSPubKey{chain.InteropValidator(1).PublicKey, chain.InteropValidator(2).PublicKey}
@@ -55,7 +73,10 @@ func TestPlainlyWrongAnswerHasTheNextNodeAsked(t *testing.T) {
 		"null entry":   func(a chain.Answer) chain.Answer { return always(http.StatusOK, `{"data":[null]}`)(nil) },
 		"no content":   func(chain.Answer) chain.Answer { return chain.Answer{Status: http.StatusNoContent} },
 		"cut":          func(a chain.Answer) chain.Answer { a.Body = a.Body[:len(a.Body)/2]; return a },
-		"stale":        func(a chain.Answer) chain.Answer { a.Body = slots.ReplaceAll(a.Body, []byte(`"slot":"2"`)); return a },
+		"stale": func(a chain.Answer) chain.Answer {
+			a.Body = slots.ReplaceAll(a.Body, []byte(`"slot":"2"`))
+			return a
+		},
 	} {
 		virtually(t, gloasSlot, 2, func(f *fixture) {
 			b := f.build(BlockOrder{})
@@ -76,7 +97,9 @@ func TestLongestOfShortListsIsTakenWithoutWaitingForANodeThatHangs(t *testing.T)
 		const route = "POST /eth/v1/validator/duties/attester"
 		for node, length := range []int{3, 5} {
 			f.on(node, route, func(x *chain.Exchange) chain.Answer {
-				return chain.WithData(x.Forward(), func(list []json.RawMessage) []json.RawMessage { return list[:length] })
+				return chain.WithData(x.Forward(), func(list []json.RawMessage) []json.RawMessage {
+					return list[:length]
+				})
 			})
 		}
 		f.on(2, route, func(x *chain.Exchange) chain.Answer { <-x.Context().Done(); return x.Forward() })
@@ -120,7 +143,8 @@ func TestNullInAnyFieldIsSurvived(t *testing.T) {
 				answer := x.Forward()
 				if x.Is(route) {
 					sound = answer.Body
-					answer.Body = bytes.ReplaceAll(sound, fmt.Appendf(nil, "%q:", name), fmt.Appendf(nil, `%q:null,"was":`, name))
+					answer.Body = bytes.ReplaceAll(sound, fmt.Appendf(nil, "%q:", name),
+						fmt.Appendf(nil, `%q:null,"was":`, name))
 				}
 				return answer
 			})

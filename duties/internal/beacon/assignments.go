@@ -195,7 +195,8 @@ func (p *Pool) Live(ctx context.Context, epoch phase0.Epoch, indices []phase0.Va
 		read: func(l *apiv1.ValidatorLiveness) (phase0.ValidatorIndex, bool) { return l.Index, true },
 	}, epoch, indices)
 	if err == nil && len(answers.Duties) < len(indices) {
-		return nil, fmt.Errorf("the beacon node told the liveness of %d validators, not %d", len(answers.Duties), len(indices))
+		return nil, fmt.Errorf("the beacon node told the liveness of %d validators, not %d",
+			len(answers.Duties), len(indices))
 	}
 	for _, answer := range answers.Duties {
 		if answer.IsLive {

@@ -297,7 +297,7 @@ func TestTekusRefusalsNameItsFlags(t *testing.T) {
 	virtually(t, fuluSlot, 1, func(f *fixture) {
 		f.endpoints[0].Impersonate(chain.Teku)
 		f.on(0, "POST /eth/v1/validator/liveness", always(http.StatusBadRequest,
-			`{"code":400,"message":"Validator liveness tracking is not enabled on this beacon node, cannot service request"}`))
+			`{"code":400,"message":"Validator liveness tracking is not enabled on this beacon node"}`))
 		if _, err := f.Live(f.ctx, 0, []phase0.ValidatorIndex{1}); !says(err, "--beacon-liveness-tracking-enabled") {
 			f.t.Error(err)
 		}

@@ -47,7 +47,8 @@ func TestEventStreamIsReopenedWithTopicsThatTheNodeKnows(t *testing.T) {
 func TestOnlyAVerifiedAndTimelyHeadCounts(t *testing.T) {
 	p, root := newPool(t, endpoint(t).URL), phase0.Root{7}
 	p.Probe(t.Context())
-	stream := fmt.Sprintf(": hello\r\n\r\nevent: head_v2\r\ndata: {\"data\":\r\ndata: {\"slot\":\"1\",\"block\":\"%s\"}}\r\n\r\n", root) +
+	stream := fmt.Sprintf(": hello\r\n\r\nevent: head_v2\r\ndata: {\"data\":\r\ndata: "+
+		"{\"slot\":\"1\",\"block\":\"%s\"}}\r\n\r\n", root) +
 		"event: head\ndata: {\"slot\":\"2\",\"execution_optimistic\":true}\n\n" +
 		"event: head\ndata: {\"slot\":\"3\"}\n\n"
 	for topic, data := range events(strings.NewReader(stream)) {

@@ -43,7 +43,8 @@ func specValues(spec map[string]json.RawMessage) map[string]any {
 	for name, raw := range spec {
 		text := strings.Trim(string(raw), `"`)
 		if strings.HasSuffix(name, "_FORK_VERSION") {
-			if b, err := hex.DecodeString(strings.TrimPrefix(text, "0x")); err == nil && len(b) == len(phase0.Version{}) {
+			if b, err := hex.DecodeString(strings.TrimPrefix(text, "0x")); err == nil &&
+				len(b) == len(phase0.Version{}) {
 				values[name] = phase0.Version(b)
 			}
 		} else if name == "BLOB_SCHEDULE" {

@@ -60,9 +60,10 @@ func (p *Pool) PublicKeys(ctx context.Context, indices []phase0.ValidatorIndex,
 ) (map[phase0.ValidatorIndex]phase0.BLSPubKey, error) {
 	keys := map[phase0.ValidatorIndex]phase0.BLSPubKey{}
 	for batch := range slices.Chunk(slices.Compact(slices.Sorted(slices.Values(indices))), questionSize) {
-		known, err := ask(ctx, p, func(ctx context.Context, n *node) (map[phase0.ValidatorIndex]phase0.BLSPubKey, error) {
-			return n.publicKeys(ctx, batch)
-		})
+		known, err := ask(ctx, p,
+			func(ctx context.Context, n *node) (map[phase0.ValidatorIndex]phase0.BLSPubKey, error) {
+				return n.publicKeys(ctx, batch)
+			})
 		if err != nil {
 			return nil, err
 		}

@@ -13,10 +13,12 @@ func TestSyncSeatsAreThoseOfTheNextBlockAndHaveKeys(t *testing.T) {
 	seats := must(p.SyncSubcommittees(ctx, lastOfPeriod))
 	all := slices.Concat(seats[0], seats[1], seats[2], seats[3])
 	keys, found := must(p.PublicKeys(ctx, all)), 0
-	for _, duty := range must(p.SyncMembers(ctx, p.Spec().EpochOf(lastOfPeriod+1), slices.Compact(slices.Sorted(slices.Values(all))))).Duties {
+	for _, duty := range must(p.SyncMembers(ctx, p.Spec().EpochOf(lastOfPeriod+1),
+		slices.Compact(slices.Sorted(slices.Values(all))))).Duties {
 		for _, seat := range duty.ValidatorSyncCommitteeIndices {
 			if found++; all[seat] != duty.ValidatorIndex || keys[all[seat]] != duty.PubKey {
-				t.Errorf("seat %d has validator %d with key %s, want validator %d", seat, all[seat], keys[all[seat]], duty.ValidatorIndex)
+				t.Errorf("seat %d has validator %d with key %s, want validator %d", seat, all[seat], keys[all[seat]],
+					duty.ValidatorIndex)
 			}
 		}
 	}

@@ -83,7 +83,9 @@ func newNode(address *url.URL, dial Dialer) *node {
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
 	}
-	n.health = Health{Name: n.name, State: Unreachable, Problem: fmt.Errorf("beacon node %s has not answered yet", n.name)}
+	n.health = Health{
+		Name: n.name, State: Unreachable, Problem: fmt.Errorf("beacon node %s has not answered yet", n.name),
+	}
 	return n
 }
 
@@ -119,7 +121,8 @@ func (n *node) syncState(ctx context.Context) (Health, error) {
 		health.Problem = fmt.Errorf("beacon node %s has lost its execution client", n.name)
 	case sync.IsOptimistic:
 		health.State = Optimistic
-		health.Problem = fmt.Errorf("beacon node %s is optimistic: its execution client has not verified the head", n.name)
+		health.Problem = fmt.Errorf("beacon node %s is optimistic: its execution client has not verified the head",
+			n.name)
 	}
 	return health, nil
 }

@@ -26,7 +26,8 @@ const house = 1
 // chainIn starts a chain that stays in one slot for the whole test, and returns its one endpoint.
 func chainIn(t *testing.T, slot phase0.Slot, gloas phase0.Epoch) *chain.Endpoint {
 	config := chain.Config{
-		Preset: chain.Minimal, SlotTime: 2 * time.Minute, Genesis: time.Now().Add(-2 * time.Minute * time.Duration(slot)).Truncate(time.Second),
+		Preset: chain.Minimal, SlotTime: 2 * time.Minute,
+		Genesis:   time.Now().Add(-2 * time.Minute * time.Duration(slot)).Truncate(time.Second),
 		Endpoints: 1, House: house, GloasEpoch: gloas,
 	}
 	for i := range 31 {
@@ -100,7 +101,8 @@ func TestAddressesAsPeopleTypeThem(t *testing.T) {
 		"http://me:secret/x@box":     "",
 	} {
 		address, err := parseAddress(text)
-		if want == "" && (err == nil || strings.Contains(err.Error(), "secret")) || want != "" && fmt.Sprint(address) != want {
+		if want == "" && (err == nil || strings.Contains(err.Error(), "secret")) ||
+			want != "" && fmt.Sprint(address) != want {
 			t.Errorf("%q: %v, %v", text, address, err)
 		}
 	}
@@ -109,11 +111,13 @@ func TestAddressesAsPeopleTypeThem(t *testing.T) {
 func TestCredentialsAreSentAndNeverShown(t *testing.T) {
 	address := front(t, endpoint(t), func(w http.ResponseWriter, r *http.Request) bool {
 		path, hasPrefix := strings.CutPrefix(r.URL.Path, "/secret1")
-		if _, password, _ := r.BasicAuth(); !hasPrefix || password != "secret2" || r.URL.Query().Get("key") != "secret3" {
+		if _, password, _ := r.BasicAuth(); !hasPrefix || password != "secret2" ||
+			r.URL.Query().Get("key") != "secret3" {
 			http.Error(w, "", http.StatusUnauthorized)
 			return true
 		} else if strings.HasSuffix(path, "attestation_data") {
-			http.Error(w, fmt.Sprintf(`{"message":"no %s for %s or secret1 or secret3\n"}`, r.URL, password), http.StatusInternalServerError)
+			http.Error(w, fmt.Sprintf(`{"message":"no %s for %s or secret1 or secret3\n"}`, r.URL, password),
+				http.StatusInternalServerError)
 			return true
 		}
 		r.URL.Path = path
@@ -121,7 +125,8 @@ func TestCredentialsAreSentAndNeverShown(t *testing.T) {
 	})
 	p := running(t, "me:secret2@"+strings.TrimPrefix(address, "http://")+"/secret1/?key=secret3")
 	_, err := p.AttestationData(t.Context(), 1)
-	if shown := fmt.Sprint(err, p.Health()); !strings.Contains(shown, "answered 500") || strings.Contains(shown, "secret") || strings.Contains(shown, "\n") {
+	if shown := fmt.Sprint(err, p.Health()); !strings.Contains(shown, "answered 500") ||
+		strings.Contains(shown, "secret") || strings.Contains(shown, "\n") {
 		t.Error(shown)
 	}
 }

@@ -81,16 +81,16 @@ func ask[T any](ctx context.Context, p *Pool, request func(context.Context, *nod
 	answers := make(chan answer[T], len(nodes))
 	var waiting []*node
 	for len(nodes)+len(waiting) > 0 {
-		var impatience <-chan time.Time
+		var askNext <-chan time.Time
 		if len(nodes) > 0 {
 			go call(ctx, nodes[0], request, answers)
 			waiting, nodes = append(waiting, nodes[0]), nodes[1:]
 		}
 		if len(nodes) > 0 {
-			impatience = time.After(p.delayBefore(nodes[0], waiting[0]))
+			askNext = time.After(p.delayBefore(nodes[0], waiting[0]))
 		}
 		select {
-		case <-impatience:
+		case <-askNext:
 		case <-ctx.Done():
 			return value, cmp.Or(err, waiting[0].explain(ctx.Err()))
 		case a := <-answers:

@@ -66,7 +66,9 @@ func (p *Pool) SubmitContributions(ctx context.Context, all []*altair.SignedCont
 // SubmitPayloadAttestations publishes the payload timeliness committee's votes.
 func (p *Pool) SubmitPayloadAttestations(ctx context.Context, all []*spec.VersionedPayloadAttestationMessage) error {
 	return tellInBatches(ctx, p, versioned("/eth/v1/beacon/pool/payload_attestations", spec.DataVersionGloas),
-		unwrap(all, func(m *spec.VersionedPayloadAttestationMessage) *gloas.PayloadAttestationMessage { return m.Gloas }))
+		unwrap(all, func(m *spec.VersionedPayloadAttestationMessage) *gloas.PayloadAttestationMessage {
+			return m.Gloas
+		}))
 }
 
 // SubmitPreferences tells builders what a proposer wants.
@@ -90,7 +92,9 @@ func (p *Pool) SubmitPreferences(ctx context.Context, all []*gloas.SignedPropose
 // SubmitRegistrations passes registrations on to the relays.
 func (p *Pool) SubmitRegistrations(ctx context.Context, all []*api.VersionedSignedValidatorRegistration) error {
 	return tellInBatches(ctx, p, request{path: "/eth/v1/validator/register_validator"},
-		unwrap(all, func(r *api.VersionedSignedValidatorRegistration) *apiv1.SignedValidatorRegistration { return r.V1 }))
+		unwrap(all, func(r *api.VersionedSignedValidatorRegistration) *apiv1.SignedValidatorRegistration {
+			return r.V1
+		}))
 }
 
 // Prepare tells the nodes whom their blocks are to pay.

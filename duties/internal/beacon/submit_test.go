@@ -34,11 +34,14 @@ func must[T any](value T, err error) T {
 
 func sign(index phase0.ValidatorIndex, message *signer.Message) phase0.BLSSignature {
 	root, key := message.SigningRoot(), chain.InteropValidator(int(index)).Secret
-	return phase0.BLSSignature(new(blst.P2Affine).Sign(key, root[:], []byte("BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_")).Compress())
+	return phase0.BLSSignature(new(blst.P2Affine).Sign(key, root[:],
+		[]byte("BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_")).Compress())
 }
 
 // preparing fronts the endpoint with a handler of the lists that Prepare sends.
-func preparing(t *testing.T, e *chain.Endpoint, handle func(http.ResponseWriter, *http.Request, []apiv1.ProposalPreparation)) string {
+func preparing(t *testing.T, e *chain.Endpoint,
+	handle func(http.ResponseWriter, *http.Request, []apiv1.ProposalPreparation),
+) string {
 	return front(t, e, func(w http.ResponseWriter, r *http.Request) bool {
 		var list []apiv1.ProposalPreparation
 		if !strings.HasSuffix(r.URL.Path, "prepare_beacon_proposer") {
@@ -73,7 +76,8 @@ func TestEveryBatchReachesEveryNodeThoughOneRefusesAndOneHangs(t *testing.T) {
 		}
 		w.WriteHeader(http.StatusServiceUnavailable)
 	}
-	err := running(t, preparing(t, e, refuse), preparing(t, e, hangUntilAllHaveCome)).Prepare(t.Context(), preparations(2*batchSize+1))
+	err := running(t, preparing(t, e, refuse), preparing(t, e, hangUntilAllHaveCome)).Prepare(t.Context(),
+		preparations(2*batchSize+1))
 	if !IsRefusal(err) || !strings.Contains(err.Error(), "the reason") || refused.Load() != 3 || together.Load() != 3 {
 		t.Errorf("%v, after %d requests, of which %d went side by side", err, refused.Load(), together.Load())
 	}
@@ -87,9 +91,14 @@ func TestListThatIsRefusedWholeIsHalved(t *testing.T) {
 		refuses func(list) bool
 		taken   int32
 	}{
-		"one is bad": {http.StatusBadRequest, func(l list) bool { return slices.Contains(l, apiv1.ProposalPreparation{ValidatorIndex: 7}) }, batchSize - 1},
-		"too large":  {http.StatusRequestEntityTooLarge, func(l list) bool { return len(l) > 100 }, batchSize},
-		"all bad":    {http.StatusBadRequest, func(list) bool { return true }, 0},
+		"one is bad": {
+			http.StatusBadRequest, func(l list) bool {
+				return slices.Contains(l,
+					apiv1.ProposalPreparation{ValidatorIndex: 7})
+			}, batchSize - 1,
+		},
+		"too large": {http.StatusRequestEntityTooLarge, func(l list) bool { return len(l) > 100 }, batchSize},
+		"all bad":   {http.StatusBadRequest, func(list) bool { return true }, 0},
 	} {
 		var taken, tries atomic.Int32
 		err := running(t, preparing(t, e, func(w http.ResponseWriter, _ *http.Request, l list) {
@@ -108,15 +117,16 @@ func TestListThatIsRefusedWholeIsHalved(t *testing.T) {
 func TestSubmissionIsRepeatedIfAnIdleConnectionWasClosed(t *testing.T) {
 	var mu sync.Mutex
 	used, dropped := map[string]bool{}, false
-	p := newPool(t, preparing(t, endpoint(t), func(_ http.ResponseWriter, r *http.Request, _ []apiv1.ProposalPreparation) {
-		mu.Lock()
-		defer mu.Unlock()
-		if used[r.RemoteAddr] && !dropped {
-			dropped = true
-			panic(http.ErrAbortHandler)
-		}
-		used[r.RemoteAddr] = true
-	}))
+	p := newPool(t, preparing(t, endpoint(t),
+		func(_ http.ResponseWriter, r *http.Request, _ []apiv1.ProposalPreparation) {
+			mu.Lock()
+			defer mu.Unlock()
+			if used[r.RemoteAddr] && !dropped {
+				dropped = true
+				panic(http.ErrAbortHandler)
+			}
+			used[r.RemoteAddr] = true
+		}))
 	p.Probe(t.Context())
 	for done := false; !done; {
 		if err := p.Prepare(t.Context(), preparations(1)); err != nil {
@@ -130,9 +140,10 @@ func TestSubmissionIsRepeatedIfAnIdleConnectionWasClosed(t *testing.T) {
 
 func TestPreparationsAreOptionalFromGloasOn(t *testing.T) {
 	for slot, optional := range map[phase0.Slot]bool{7: false, 8: true} {
-		p := running(t, preparing(t, chainIn(t, slot, 1), func(w http.ResponseWriter, _ *http.Request, _ []apiv1.ProposalPreparation) {
-			w.WriteHeader(http.StatusNotFound)
-		}))
+		p := running(t, preparing(t, chainIn(t, slot, 1),
+			func(w http.ResponseWriter, _ *http.Request, _ []apiv1.ProposalPreparation) {
+				w.WriteHeader(http.StatusNotFound)
+			}))
 		if err := p.Prepare(t.Context(), preparations(1)); (err == nil) != optional {
 			t.Errorf("in slot %d: %v", slot, err)
 		}
@@ -176,9 +187,11 @@ func TestBlockIsBuiltAndPublished(t *testing.T) {
 			message := must(s.BlockMessage(block))
 			err := p.SubmitBlock(ctx, block, sign(proposer.ValidatorIndex, message), proposal.Blobs)
 			if err == nil && s.IsGloas(c.slot) {
-				err = p.SubmitEnvelope(ctx, block, sign(proposer.ValidatorIndex, must(s.EnvelopeMessage(block))), proposal.Blobs)
+				err = p.SubmitEnvelope(ctx, block, sign(proposer.ValidatorIndex, must(s.EnvelopeMessage(block))),
+					proposal.Blobs)
 			}
-			if err != nil || *must(p.BlockRoot(ctx, c.slot)) != message.ObjectRoot || (block.FeeRecipient == nil) != c.builder {
+			if err != nil || *must(p.BlockRoot(ctx, c.slot)) != message.ObjectRoot ||
+				(block.FeeRecipient == nil) != c.builder {
 				t.Errorf("%v, for %+v", err, block)
 			}
 		})
@@ -207,7 +220,8 @@ func TestGoodVoteArrivesBesideABadOne(t *testing.T) {
 		err := p.SubmitAttestations(ctx, []*spec.VersionedAttestation{
 			s.Attestation(data, slices.Min(voters), 0, signature), s.Attestation(data, good, 0, signature),
 		})
-		if live := must(p.Live(ctx, s.EpochOf(slot), voters)); !IsRefusal(err) || !slices.Equal(live, []phase0.ValidatorIndex{good}) {
+		if live := must(p.Live(ctx, s.EpochOf(slot), voters)); !IsRefusal(err) ||
+			!slices.Equal(live, []phase0.ValidatorIndex{good}) {
 			t.Errorf("slot %d: %v, and the chain has heard from %v", slot, err, live)
 		}
 	}
@@ -218,9 +232,12 @@ func TestPreferencesAreTaken(t *testing.T) {
 	p := running(t, chainIn(t, slot, 1).URL)
 	proposers := must(p.Proposers(t.Context(), p.Spec().EpochOf(slot)))
 	duty := proposers.Duties[len(proposers.Duties)-1]
-	preferences := &gloas.ProposerPreferences{DependentRoot: proposers.Dependent, ProposalSlot: duty.Slot, ValidatorIndex: duty.ValidatorIndex}
+	preferences := &gloas.ProposerPreferences{
+		DependentRoot: proposers.Dependent, ProposalSlot: duty.Slot, ValidatorIndex: duty.ValidatorIndex,
+	}
 	signature := sign(duty.ValidatorIndex, must(p.Spec().PreferencesMessage(preferences)))
-	if err := p.SubmitPreferences(t.Context(), []*gloas.SignedProposerPreferences{{Message: preferences, Signature: signature}}); err != nil {
+	if err := p.SubmitPreferences(t.Context(),
+		[]*gloas.SignedProposerPreferences{{Message: preferences, Signature: signature}}); err != nil {
 		t.Error(err)
 	}
 }

@@ -123,16 +123,19 @@ func (s *Server) Health(spec *eth.Spec) (fatal bool, _ error) {
 	fatal = unsigned > 0 && signed+late == 0
 	switch all := signed + late + unsigned; {
 	case recent(h.wrongKeyAt):
-		return fatal, fmt.Errorf("the validator client has the wrong key shares: %.12s… is %s", h.wrongKey, s.whose(h.wrongKey))
+		return fatal, fmt.Errorf("the validator client has the wrong key shares: %.12s… is %s",
+			h.wrongKey, s.whose(h.wrongKey))
 	case recent(h.refusalAt):
 		return fatal, fmt.Errorf("the validator client signed something else: %s", h.refusal)
 	case unsigned > 0:
 		return fatal, fmt.Errorf("the validator client did not sign the last attestation of %d of %d validators, "+
 			"so it lacks their key shares or refuses", unsigned, all)
 	case late > 0:
-		return false, fmt.Errorf("the validator client was late with the last attestation of %d of %d validators", late, all)
+		return false, fmt.Errorf("the validator client was late with the last attestation of %d of %d validators",
+			late, all)
 	case signed > 0 && !recent(h.since) && !recent(h.lastSelected):
-		return false, errors.New("the validator client asks for no selection proofs, so it takes no part in aggregation")
+		return false, errors.New("the validator client asks for no selection proofs, " +
+			"so it takes no part in aggregation")
 	}
 	return false, nil
 }

@@ -241,8 +241,9 @@ func (s *Server) fail(w http.ResponseWriter, r *http.Request, err error) {
 	if !ok {
 		reason = &refusal{Code: http.StatusInternalServerError, Message: err.Error()}
 	}
+	route := fmt.Sprintf("%.8s %.100s", r.Method, r.URL.EscapedPath())
 	s.config.Logger.Debug("a request of the validator client failed",
-		"route", fmt.Sprintf("%.8s %.100s", r.Method, r.URL.EscapedPath()), "status", reason.Code, "cause", reason.Message)
+		"route", route, "status", reason.Code, "cause", reason.Message)
 	body, _ := json.Marshal(reason) // Plain fields cannot fail.
 	answer{status: reason.Code, body: body}.write(w)
 }

@@ -162,7 +162,8 @@ func (s *Server) take(c call, kind Kind, all []submitted) error {
 			candidates[k].duty.receive(candidates[k].verified)
 			continue
 		}
-		fail(candidates[k].position, "is not the one that the cluster decided, or not signed by this operator's key share")
+		fail(candidates[k].position,
+			"is not the one that the cluster decided, or not signed by this operator's key share")
 		s.health.refused(kind, failures[len(failures)-1].Message)
 	}
 	if len(failures) > 0 {
@@ -229,13 +230,14 @@ func (s *Server) exchangeSelections(kind Kind) handler {
 		// A client that starts within an epoch asks for all of it.
 		list = slices.DeleteFunc(list, func(p selectionProof) bool { return p.Slot < c.spec.CurrentSlot() })
 		all := make([]submitted, len(list))
+		subcommittees := c.spec.Subcommittee(phase0.CommitteeIndex(c.spec.SyncCommitteeSize))
 		for i, p := range list {
 			all[i] = submitted{slot: p.Slot, index: p.Validator, signature: p.Proof}
 			if kind == selection {
 				all[i].message = c.spec.SelectionMessage(p.Slot)
 				continue
 			}
-			if p.Subcommittee == nil || *p.Subcommittee > c.spec.Subcommittee(phase0.CommitteeIndex(c.spec.SyncCommitteeSize-1)) {
+			if p.Subcommittee == nil || *p.Subcommittee >= subcommittees {
 				return answer{}, refuse(http.StatusBadRequest, "entry %d names no subcommittee", i)
 			}
 			all[i].subcommittee = *p.Subcommittee
@@ -262,10 +264,10 @@ func (s *Server) exchangeSelections(kind Kind) handler {
 // may not attest until it has the answer. So this waits until the first slot in question, and then for as
 // long as proofs keep coming.
 func (s *Server) awaitProofs(c call, kind Kind, all []submitted) []phase0.BLSSignature {
-	proofs, order := make([]phase0.BLSSignature, len(all)), make([]int, len(all))
 	if len(all) == 0 {
 		return nil
 	}
+	proofs, order := make([]phase0.BLSSignature, len(all)), make([]int, len(all))
 	for i := range order {
 		order[i] = i
 	}

@@ -32,7 +32,8 @@ func (s *Server) issueCertificates() (*tls.Config, error) {
 	s.KeyFile = write("client-key.pem", "PRIVATE KEY", key)
 	clients := x509.NewCertPool()
 	clients.AddCert(client.Leaf)
-	return &tls.Config{Certificates: []tls.Certificate{server}, ClientCAs: clients, ClientAuth: tls.RequireAndVerifyClientCert}, err
+	return &tls.Config{Certificates: []tls.Certificate{server}, ClientCAs: clients,
+		ClientAuth: tls.RequireAndVerifyClientCert}, err
 }
 
 func selfSigned(name string, usage x509.ExtKeyUsage) (tls.Certificate, error) {
@@ -41,7 +42,8 @@ func selfSigned(name string, usage x509.ExtKeyUsage) (tls.Certificate, error) {
 		return tls.Certificate{}, err
 	}
 	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: name}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour),
+		Subject: pkix.Name{CommonName: name}, NotBefore: time.Now().Add(-time.Hour),
+		NotAfter:    time.Now().Add(24 * time.Hour),
 		ExtKeyUsage: []x509.ExtKeyUsage{usage}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1), net.IPv6loopback},
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)

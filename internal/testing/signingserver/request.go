@@ -96,7 +96,8 @@ func (s *Server) signingRoot(q *request) (phase0.Root, error) {
 		}
 	}
 	forkRoot, forkErr := fork.HashTreeRoot()
-	root, err := (&phase0.SigningData{ObjectRoot: what.root, Domain: phase0.Domain(append(what.domain[:], forkRoot[:28]...))}).HashTreeRoot()
+	root, err := (&phase0.SigningData{ObjectRoot: what.root,
+		Domain: phase0.Domain(append(what.domain[:], forkRoot[:28]...))}).HashTreeRoot()
 	if q.SigningRoot != nil && *q.SigningRoot != root {
 		return root, fmt.Errorf("the signing root is %#x, not %s", root, q.SigningRoot)
 	}
@@ -119,18 +120,22 @@ func (s *Server) subjectOf(q *request) (subject, error) {
 	case q.Type == "VOLUNTARY_EXIT" && q.Exit != nil:
 		return hashed(s, phase0.DomainType{4}, q.Exit.Epoch, q.Exit)
 	case q.Type == "AGGREGATION_SLOT" && q.AggregationSlot != nil:
-		return subject{phase0.DomainType{5}, s.epochOf(phase0.Slot(q.AggregationSlot.Slot)), numberRoot(q.AggregationSlot.Slot)}, nil
+		return subject{phase0.DomainType{5}, s.epochOf(phase0.Slot(q.AggregationSlot.Slot)),
+			numberRoot(q.AggregationSlot.Slot)}, nil
 	case q.Type == "AGGREGATE_AND_PROOF_V2" && q.Aggregate != nil:
 		return s.aggregate(q.Aggregate.Version, q.Aggregate.Data)
 	case q.Type == "SYNC_COMMITTEE_MESSAGE" && q.SyncMessage != nil:
 		return subject{phase0.DomainType{7}, s.epochOf(phase0.Slot(q.SyncMessage.Slot)), q.SyncMessage.Root}, nil
 	case q.Type == "SYNC_COMMITTEE_SELECTION_PROOF" && q.SyncSelection != nil:
-		data := altair.SyncAggregatorSelectionData{Slot: phase0.Slot(q.SyncSelection.Slot), SubcommitteeIndex: q.SyncSelection.Subcommittee}
+		data := altair.SyncAggregatorSelectionData{
+			Slot: phase0.Slot(q.SyncSelection.Slot), SubcommitteeIndex: q.SyncSelection.Subcommittee,
+		}
 		return hashed(s, phase0.DomainType{8}, s.epochOf(data.Slot), &data)
 	case q.Type == "SYNC_COMMITTEE_CONTRIBUTION_AND_PROOF" && q.Contribution != nil:
 		return hashed(s, phase0.DomainType{9}, s.epochOf(q.Contribution.Contribution.Slot), q.Contribution)
 	case q.Type == "EXECUTION_PAYLOAD_ENVELOPE" && q.Envelope.given():
-		return hashed(s, phase0.DomainType{11}, s.epochOf(phase0.Slot(q.Envelope.Data.Payload.SlotNumber)), q.Envelope.Data)
+		return hashed(s, phase0.DomainType{11}, s.epochOf(phase0.Slot(q.Envelope.Data.Payload.SlotNumber)),
+			q.Envelope.Data)
 	case q.Type == "PAYLOAD_ATTESTATION_MESSAGE" && q.PayloadVote.given():
 		return hashed(s, phase0.DomainType{12}, s.epochOf(q.PayloadVote.Data.Slot), q.PayloadVote.Data)
 	case q.Type == "PROPOSER_PREFERENCES" && q.Preferences.given():

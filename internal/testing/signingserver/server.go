@@ -65,14 +65,18 @@ type Server struct {
 
 // Start starts a server.
 func Start(config Config) (*Server, error) {
-	s := &Server{config: config, keys: map[tbls.PublicKey]tbls.SecretKey{}, closed: make(chan struct{}), signed: map[string]int{}}
+	s := &Server{
+		config: config, keys: map[tbls.PublicKey]tbls.SecretKey{}, closed: make(chan struct{}),
+		signed: map[string]int{},
+	}
 	for _, key := range config.Keys {
 		s.keys[key.PublicKey()] = key
 	}
 	s.ssz = dynssz.NewDynSsz(nil)
 	if config.Minimal {
 		s.ssz = dynssz.NewDynSsz(map[string]any{
-			"MAX_VALIDATORS_PER_COMMITTEE": uint64(2048), "MAX_COMMITTEES_PER_SLOT": uint64(4), "SYNC_COMMITTEE_SIZE": uint64(32),
+			"MAX_VALIDATORS_PER_COMMITTEE": uint64(2048), "MAX_COMMITTEES_PER_SLOT": uint64(4),
+			"SYNC_COMMITTEE_SIZE": uint64(32),
 		})
 	}
 	routes := http.NewServeMux()

@@ -160,7 +160,8 @@ func (c *Client) followHeads() {
 		}
 		for lines := bufio.NewScanner(response.Body); lines.Scan(); {
 			var head struct{ Slot phase0.Slot }
-			if text, isData := strings.CutPrefix(lines.Text(), "data:"); isData && json.Unmarshal([]byte(text), &head) == nil {
+			if text, isData := strings.CutPrefix(lines.Text(), "data:"); isData &&
+				json.Unmarshal([]byte(text), &head) == nil {
 				select {
 				case <-c.head(head.Slot):
 				default:

@@ -44,7 +44,8 @@ func (c *Client) validate() {
 	first := phase0.Slot(max(0, time.Since(c.genesis.GenesisTime))/c.slotTime() + 1)
 	for slot := first; c.sleep(c.until(slot, 0)); slot++ {
 		indices, epoch := slices.Collect(maps.Keys(c.keys)), c.epochOf(slot)
-		attesters, err := post[[]*apiv1.AttesterDuty](c, fmt.Sprint("/eth/v1/validator/duties/attester/", epoch), indices)
+		attesters, err := post[[]*apiv1.AttesterDuty](c, fmt.Sprint("/eth/v1/validator/duties/attester/", epoch),
+			indices)
 		if c.do(func() error { return err }); slot == first || epoch != c.epochOf(slot-1) {
 			selections = c.selectAttesters(attesters)
 			c.do(func() error { return c.announcePreferences(slot, epoch) })
@@ -121,7 +122,8 @@ func (c *Client) attest(duty *apiv1.AttesterDuty, proofs []selection) error {
 		data.BeaconBlockRoot[0]++
 	}
 	err = submit(c, "/eth/v2/beacon/pool/attestations", &electra.SingleAttestation{
-		CommitteeIndex: duty.CommitteeIndex, AttesterIndex: v, Data: data, Signature: c.sign(v, attesterDomain, slot, data),
+		CommitteeIndex: duty.CommitteeIndex, AttesterIndex: v, Data: data,
+		Signature: c.sign(v, attesterDomain, slot, data),
 	})
 	i := slices.IndexFunc(proofs, func(s selection) bool { return s.Validator == v })
 	if err != nil || i < 0 || !selects(proofs[i].Proof, duty.CommitteeLength) {
@@ -156,7 +158,8 @@ func (c *Client) signSyncMessage(slot phase0.Slot, v phase0.ValidatorIndex) erro
 		head.Root[0]++
 	}
 	return submit(c, "/eth/v1/beacon/pool/sync_committees", &altair.SyncCommitteeMessage{
-		Slot: slot, BeaconBlockRoot: head.Root, ValidatorIndex: v, Signature: c.signRoot(v, syncDomain, slot, head.Root),
+		Slot: slot, BeaconBlockRoot: head.Root, ValidatorIndex: v,
+		Signature: c.signRoot(v, syncDomain, slot, head.Root),
 	})
 }
 
@@ -165,7 +168,8 @@ func (c *Client) contribute(slot phase0.Slot, member *apiv1.SyncCommitteeDuty) e
 	var partial []selection
 	for _, seat := range member.ValidatorSyncCommitteeIndices {
 		data := &altair.SyncAggregatorSelectionData{Slot: slot, SubcommitteeIndex: uint64(seat) / size}
-		partial = append(partial, selection{v, slot, data.SubcommitteeIndex, c.sign(v, syncSelectionDomain, slot, data)})
+		partial = append(partial,
+			selection{v, slot, data.SubcommitteeIndex, c.sign(v, syncSelectionDomain, slot, data)})
 	}
 	proofs, err := c.combine("sync_committee_selections", slices.Compact(partial))
 	c.sleep(c.until(slot, 0.5))
@@ -180,7 +184,9 @@ func (c *Client) contribute(slot phase0.Slot, member *apiv1.SyncCommitteeDuty) e
 		}
 		message := &altair.ContributionAndProof{AggregatorIndex: v, Contribution: contribution, SelectionProof: s.Proof}
 		err = errors.Join(err, submit(c, "/eth/v1/validator/contribution_and_proofs",
-			&altair.SignedContributionAndProof{Message: message, Signature: c.sign(v, contributionDomain, slot, message)}))
+			&altair.SignedContributionAndProof{
+				Message: message, Signature: c.sign(v, contributionDomain, slot, message),
+			}))
 	}
 	return err
 }
@@ -192,13 +198,15 @@ func (c *Client) attestToPayload(slot phase0.Slot, indices []phase0.ValidatorInd
 	duties, err := post[[]*apiv1.PTCDuty](c, fmt.Sprint("/eth/v1/validator/duties/ptc/", c.epochOf(slot)), indices)
 	for _, duty := range duties {
 		if v := duty.ValidatorIndex; duty.Slot == slot {
-			data, failure := get[*gloas.PayloadAttestationData](c, "/eth/v1/validator/payload_attestation_data?slot=%d", slot)
+			data, failure := get[*gloas.PayloadAttestationData](c, "/eth/v1/validator/payload_attestation_data?slot=%d",
+				slot)
 			if data == nil {
 				return failure
 			}
-			err = errors.Join(err, submit(c, "/eth/v1/beacon/pool/payload_attestations", &gloas.PayloadAttestationMessage{
-				ValidatorIndex: v, Data: data, Signature: c.sign(v, payloadAttesterDomain, slot, data),
-			}))
+			err = errors.Join(err,
+				submit(c, "/eth/v1/beacon/pool/payload_attestations", &gloas.PayloadAttestationMessage{
+					ValidatorIndex: v, Data: data, Signature: c.sign(v, payloadAttesterDomain, slot, data),
+				}))
 		}
 	}
 	return err

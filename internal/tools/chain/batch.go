@@ -53,7 +53,9 @@ func (b *batches[T]) submit(r *request) (*reply, error) {
 		}
 	}
 	if failures != nil {
-		return nil, &apiError{http.StatusBadRequest, fmt.Sprintf("%d of %d refused", len(failures), len(messages)), failures}
+		return nil, &apiError{
+			http.StatusBadRequest, fmt.Sprintf("%d of %d refused", len(failures), len(messages)), failures,
+		}
 	}
 	return nil, nil
 }

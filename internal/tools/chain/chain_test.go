@@ -44,13 +44,16 @@ func TestPlainClientDoesEveryDuty(t *testing.T) {
 			}
 			r := v.chain.Report(0, test.slots-2)
 			for kind, tally := range r.Tallies() {
-				if *tally.Expected == 0 && !test.faults.Builder || tally.Done != *tally.Expected || tally.Included != nil && *tally.Included != tally.Done {
+				if *tally.Expected == 0 && !test.faults.Builder || tally.Done != *tally.Expected ||
+					tally.Included != nil && *tally.Included != tally.Done {
 					t.Errorf("%s: expected %d, and got %+v", kind, *tally.Expected, tally)
 				}
 			}
 			blocks := r.Block.Done
-			if r.FinalizedEpoch != test.finalized || r.Rejected+r.Slashable+r.Errors > 0 || r.CorrectHead != r.Attestation.Done ||
-				r.FeeRecipients[testPayee] != blocks || r.Blobs != blocks*test.faults.Blobs || (r.Blinded > 0) != test.faults.Builder {
+			if r.FinalizedEpoch != test.finalized || r.Rejected+r.Slashable+r.Errors > 0 ||
+				r.CorrectHead != r.Attestation.Done ||
+				r.FeeRecipients[testPayee] != blocks || r.Blobs != blocks*test.faults.Blobs ||
+				(r.Blinded > 0) != test.faults.Builder {
 				t.Errorf("report: %+v", r)
 			}
 		})
@@ -63,7 +66,8 @@ func TestIdleValidatorsMissAndNothingFinalizes(t *testing.T) {
 		v.advance()
 	}
 	r := v.chain.Report(0, 39)
-	if *r.Attestation.Expected != 40 || r.Attestation.Done != 0 || len(r.Attestation.Missed) != maxMissed || r.JustifiedEpoch != 0 {
+	if *r.Attestation.Expected != 40 || r.Attestation.Done != 0 || len(r.Attestation.Missed) != maxMissed ||
+		r.JustifiedEpoch != 0 {
 		t.Errorf("report: %+v", r)
 	}
 }
@@ -128,7 +132,8 @@ func TestBlockOnStaleParentIsOrphaned(t *testing.T) {
 	const other = "0x00000000000000000000000000000000000000aa"
 	v.setFaults(Faults{StaleParent: true, FeeRecipient: other})
 	v.ok(v.build(proposer)())
-	if r := v.chain.Report(v.now(), v.now()); r.Block.Done != 1 || *r.Block.Included != 0 || r.FeeRecipients[other] != 1 {
+	if r := v.chain.Report(v.now(), v.now()); r.Block.Done != 1 || *r.Block.Included != 0 ||
+		r.FeeRecipients[other] != 1 {
 		t.Errorf("report: %+v", r)
 	}
 }
@@ -138,7 +143,8 @@ func TestFaultsChangeAttestationData(t *testing.T) {
 	v.play()
 	v.play()
 	honest := v.data()
-	for _, faults := range []Faults{{StaleHead: true}, {FarTarget: true}, {Optimistic: true}, {ExecutionOffline: true}, {WrongSource: true}} {
+	for _, faults := range []Faults{{StaleHead: true}, {FarTarget: true}, {Optimistic: true}, {ExecutionOffline: true},
+		{WrongSource: true}} {
 		if v.setFaults(faults); reflect.DeepEqual(v.data(), honest) {
 			t.Errorf("%+v changes nothing", faults)
 		}
@@ -163,7 +169,8 @@ func TestFaultsOnWholeRequests(t *testing.T) {
 			limit = 100 * time.Millisecond
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), limit)
-		response, err := http.DefaultClient.Do(must(http.NewRequestWithContext(ctx, http.MethodGet, url+"/eth/v1/validator/attestation_data?slot=0", nil)))
+		response, err := http.DefaultClient.Do(must(http.NewRequestWithContext(ctx, http.MethodGet,
+			url+"/eth/v1/validator/attestation_data?slot=0", nil)))
 		got := fmt.Sprint(err)
 		if err == nil {
 			got = response.Status
@@ -185,14 +192,17 @@ func TestReorgAnnouncesANewDependentRootAndRedraws(t *testing.T) {
 		return must(v.AttesterDuties(v.ctx(), &api.AttesterDutiesOpts{Epoch: epoch, Indices: v.indices}))
 	}
 	heads := make(chan *apiv1.HeadEvent, 1)
-	v.ok(v.Events(v.ctx(), &api.EventsOpts{Topics: []string{"head"}, HeadHandler: func(_ context.Context, e *apiv1.HeadEvent) { heads <- e }}))
+	v.ok(v.Events(v.ctx(), &api.EventsOpts{
+		Topics: []string{"head"}, HeadHandler: func(_ context.Context, e *apiv1.HeadEvent) { heads <- e },
+	}))
 	for subscribed := false; !subscribed; time.Sleep(time.Millisecond) {
 		v.chain.whileLocked(func() { subscribed = len(v.chain.endpoints[0].streams) > 0 })
 	}
 	current, next := duties(1), duties(2)
 	v.chain.Reorg()
 	after := duties(2)
-	if root := after.Metadata["dependent_root"]; root == next.Metadata["dependent_root"] || root != (<-heads).CurrentDutyDependentRoot {
+	if root := after.Metadata["dependent_root"]; root == next.Metadata["dependent_root"] ||
+		root != (<-heads).CurrentDutyDependentRoot {
 		t.Error("the event does not carry a new dependent root")
 	}
 	if reflect.DeepEqual(after.Data, next.Data) || !reflect.DeepEqual(duties(1), current) {
@@ -218,7 +228,8 @@ func TestValidatorsComeAndGo(t *testing.T) {
 	if v.SubmitVoluntaryExit(v.ctx(), signed) == nil {
 		t.Error("an exit under the current fork's domain was accepted")
 	}
-	forkData := must((&phase0.ForkData{CurrentVersion: phase0.Version{3, 0, 0, 1}, GenesisValidatorsRoot: v.chain.rules.validatorsRoot}).HashTreeRoot())
+	forkData := must((&phase0.ForkData{CurrentVersion: phase0.Version{3, 0, 0, 1},
+		GenesisValidatorsRoot: v.chain.rules.validatorsRoot}).HashTreeRoot())
 	signed.Signature = v.signIn(phase0.Domain(append([]byte{4, 0, 0, 0}, forkData[:28]...)), exit.ValidatorIndex, exit)
 	v.ok(v.SubmitVoluntaryExit(v.ctx(), signed))
 	v.chain.Slash(2)

@@ -96,9 +96,11 @@ func (v *client) advance() {
 	v.chain.whileLocked(func() { v.chain.beginSlot(v.now()) })
 }
 
-func (v *client) signIn(domain phase0.Domain, signer phase0.ValidatorIndex, object any) (signature phase0.BLSSignature) {
+func (v *client) signIn(domain phase0.Domain, signer phase0.ValidatorIndex, object any,
+) (signature phase0.BLSSignature) {
 	root := must((&phase0.SigningData{ObjectRoot: must(v.ssz.HashTreeRoot(object)), Domain: domain}).HashTreeRoot())
-	copy(signature[:], new(blst.P2Affine).Sign(v.chain.validators[signer].Secret, root[:], []byte(signatureDST)).Compress())
+	copy(signature[:], new(blst.P2Affine).Sign(v.chain.validators[signer].Secret, root[:],
+		[]byte(signatureDST)).Compress())
 	return signature
 }
 
@@ -135,7 +137,9 @@ func (v *client) prepare() {
 	builderDomain := must(v.GenesisDomain(v.ctx(), phase0.DomainType{0, 0, 0, 1}))
 	for _, index := range v.indices {
 		preparations = append(preparations, &apiv1.ProposalPreparation{ValidatorIndex: index, FeeRecipient: payee})
-		m := &apiv1.ValidatorRegistration{FeeRecipient: payee, Timestamp: v.chain.config.Genesis, Pubkey: v.chain.validators[index].PublicKey}
+		m := &apiv1.ValidatorRegistration{
+			FeeRecipient: payee, Timestamp: v.chain.config.Genesis, Pubkey: v.chain.validators[index].PublicKey,
+		}
 		registrations = append(registrations, &api.VersionedSignedValidatorRegistration{
 			V1: &apiv1.SignedValidatorRegistration{Message: m, Signature: v.signIn(builderDomain, index, m)},
 		})
@@ -149,17 +153,20 @@ func (v *client) prepare() {
 	for _, d := range duties.Data {
 		if d.Slot > v.now() {
 			m := &gloas.ProposerPreferences{
-				DependentRoot: duties.Metadata["dependent_root"].(phase0.Root), ProposalSlot: d.Slot, ValidatorIndex: d.ValidatorIndex, FeeRecipient: payee,
+				DependentRoot: duties.Metadata["dependent_root"].(phase0.Root), ProposalSlot: d.Slot,
+				ValidatorIndex: d.ValidatorIndex, FeeRecipient: payee,
 			}
-			v.ok(v.SubmitProposerPreferences(v.ctx(), &api.SubmitProposerPreferencesOpts{Preferences: []*gloas.SignedProposerPreferences{
-				{Message: m, Signature: v.sign("PROPOSER_PREFERENCES", d.ValidatorIndex, m)},
-			}}))
+			v.ok(v.SubmitProposerPreferences(v.ctx(),
+				&api.SubmitProposerPreferencesOpts{Preferences: []*gloas.SignedProposerPreferences{
+					{Message: m, Signature: v.sign("PROPOSER_PREFERENCES", d.ValidatorIndex, m)},
+				}}))
 		}
 	}
 }
 
 func (v *client) proposer() (phase0.ValidatorIndex, bool) {
-	for _, d := range must(v.ProposerDuties(v.ctx(), &api.ProposerDutiesOpts{Epoch: v.epoch(), Indices: v.indices})).Data {
+	for _, d := range must(v.ProposerDuties(v.ctx(),
+		&api.ProposerDutiesOpts{Epoch: v.epoch(), Indices: v.indices})).Data {
 		if d.Slot == v.now() && d.Slot > 0 {
 			return d.ValidatorIndex, true
 		}
@@ -176,14 +183,21 @@ func (v *client) build(proposer phase0.ValidatorIndex) func() error {
 	p := must(v.Proposal(v.ctx(), &api.ProposalOpts{Slot: v.now(), RandaoReveal: reveal})).Data
 	return func() error {
 		if p.Blinded {
-			return v.SubmitBlindedProposal(v.ctx(), &api.SubmitBlindedProposalOpts{Proposal: &api.VersionedSignedBlindedProposal{
-				Version: p.Version,
-				Fulu:    &apiv1electra.SignedBlindedBeaconBlock{Message: p.FuluBlinded, Signature: v.sign("BEACON_PROPOSER", proposer, p.FuluBlinded)},
-			}})
+			return v.SubmitBlindedProposal(v.ctx(),
+				&api.SubmitBlindedProposalOpts{Proposal: &api.VersionedSignedBlindedProposal{
+					Version: p.Version,
+					Fulu: &apiv1electra.SignedBlindedBeaconBlock{
+						Message: p.FuluBlinded, Signature: v.sign("BEACON_PROPOSER", proposer, p.FuluBlinded),
+					},
+				}})
 		}
-		signed := &electra.SignedBeaconBlock{Message: p.Fulu.Block, Signature: v.sign("BEACON_PROPOSER", proposer, p.Fulu.Block)}
+		signed := &electra.SignedBeaconBlock{
+			Message: p.Fulu.Block, Signature: v.sign("BEACON_PROPOSER", proposer, p.Fulu.Block),
+		}
 		return v.SubmitProposal(v.ctx(), &api.SubmitProposalOpts{Proposal: &api.VersionedSignedProposal{
-			Version: p.Version, Fulu: &apiv1fulu.SignedBlockContents{SignedBlock: signed, KZGProofs: p.Fulu.KZGProofs, Blobs: p.Fulu.Blobs},
+			Version: p.Version, Fulu: &apiv1fulu.SignedBlockContents{
+				SignedBlock: signed, KZGProofs: p.Fulu.KZGProofs, Blobs: p.Fulu.Blobs,
+			},
 		}})
 	}
 }
@@ -199,7 +213,8 @@ func (v *client) buildGloas(proposer phase0.ValidatorIndex, reveal phase0.BLSSig
 			b = contents.Block
 		}
 		err := v.SubmitProposal(v.ctx(), &api.SubmitProposalOpts{Proposal: &api.VersionedSignedProposal{
-			Version: p.Version, Gloas: &gloas.SignedBeaconBlock{Message: b, Signature: v.sign("BEACON_PROPOSER", proposer, b)},
+			Version: p.Version,
+			Gloas:   &gloas.SignedBeaconBlock{Message: b, Signature: v.sign("BEACON_PROPOSER", proposer, b)},
 		}})
 		if err != nil || !p.ExecutionPayloadIncluded {
 			return err
@@ -208,7 +223,9 @@ func (v *client) buildGloas(proposer phase0.ValidatorIndex, reveal phase0.BLSSig
 		return v.SubmitExecutionPayloadEnvelope(v.ctx(), &api.SubmitExecutionPayloadEnvelopeOpts{
 			SignedExecutionPayloadEnvelope: &spec.VersionedSignedExecutionPayloadEnvelope{
 				Version: p.Version,
-				Gloas:   &gloas.SignedExecutionPayloadEnvelope{Message: envelope, Signature: v.sign("BEACON_BUILDER", proposer, envelope)},
+				Gloas: &gloas.SignedExecutionPayloadEnvelope{
+					Message: envelope, Signature: v.sign("BEACON_BUILDER", proposer, envelope),
+				},
 			},
 			KZGProofs: contents.KZGProofs, Blobs: contents.Blobs,
 		})
@@ -227,8 +244,12 @@ func (v *client) data() *phase0.AttestationData {
 func (v *client) vote(d *apiv1.AttesterDuty, data *phase0.AttestationData) *spec.VersionedAttestation {
 	committeeBits := make([]byte, 8)
 	committeeBits[d.CommitteeIndex/8] = 1 << (d.CommitteeIndex % 8)
-	a := &electra.Attestation{Data: data, CommitteeBits: committeeBits, Signature: v.sign("BEACON_ATTESTER", d.ValidatorIndex, data)}
-	return &spec.VersionedAttestation{Version: v.version(), ValidatorIndex: &d.ValidatorIndex, Fulu: a, Gloas: (*gloas.Attestation)(a)}
+	a := &electra.Attestation{
+		Data: data, CommitteeBits: committeeBits, Signature: v.sign("BEACON_ATTESTER", d.ValidatorIndex, data),
+	}
+	return &spec.VersionedAttestation{
+		Version: v.version(), ValidatorIndex: &d.ValidatorIndex, Fulu: a, Gloas: (*gloas.Attestation)(a),
+	}
 }
 
 func (v *client) submit(votes ...*spec.VersionedAttestation) error {
@@ -249,10 +270,14 @@ func (v *client) attest() {
 		signed := &spec.VersionedSignedAggregateAndProof{Version: a.Version}
 		if a.Version == spec.DataVersionGloas {
 			m := &gloas.AggregateAndProof{AggregatorIndex: d.ValidatorIndex, Aggregate: a.Gloas, SelectionProof: proof}
-			signed.Gloas = &gloas.SignedAggregateAndProof{Message: m, Signature: v.sign("AGGREGATE_AND_PROOF", d.ValidatorIndex, m)}
+			signed.Gloas = &gloas.SignedAggregateAndProof{
+				Message: m, Signature: v.sign("AGGREGATE_AND_PROOF", d.ValidatorIndex, m),
+			}
 		} else {
 			m := &electra.AggregateAndProof{AggregatorIndex: d.ValidatorIndex, Aggregate: a.Fulu, SelectionProof: proof}
-			signed.Fulu = &electra.SignedAggregateAndProof{Message: m, Signature: v.sign("AGGREGATE_AND_PROOF", d.ValidatorIndex, m)}
+			signed.Fulu = &electra.SignedAggregateAndProof{
+				Message: m, Signature: v.sign("AGGREGATE_AND_PROOF", d.ValidatorIndex, m),
+			}
 		}
 		v.ok(v.SubmitAggregateAttestations(v.ctx(), &api.SubmitAggregateAttestationsOpts{
 			SignedAggregateAndProofs: []*spec.VersionedSignedAggregateAndProof{signed},
@@ -263,20 +288,29 @@ func (v *client) attest() {
 func (v *client) signSync() {
 	root := *must(v.BeaconBlockRoot(v.ctx(), &api.BeaconBlockRootOpts{Block: "head"})).Data
 	size := v.spec["SYNC_COMMITTEE_SIZE"].(uint64) / 4
-	for _, d := range must(v.SyncCommitteeDuties(v.ctx(), &api.SyncCommitteeDutiesOpts{Epoch: v.chain.rules.epochOf(v.now() + 1), Indices: v.indices})).Data {
+	for _, d := range must(v.SyncCommitteeDuties(v.ctx(),
+		&api.SyncCommitteeDutiesOpts{Epoch: v.chain.rules.epochOf(v.now() + 1), Indices: v.indices})).Data {
 		v.ok(v.SubmitSyncCommitteeMessages(v.ctx(), []*altair.SyncCommitteeMessage{
-			{Slot: v.now(), BeaconBlockRoot: root, ValidatorIndex: d.ValidatorIndex, Signature: v.sign("SYNC_COMMITTEE", d.ValidatorIndex, root)},
+			{
+				Slot: v.now(), BeaconBlockRoot: root, ValidatorIndex: d.ValidatorIndex,
+				Signature: v.sign("SYNC_COMMITTEE", d.ValidatorIndex, root),
+			},
 		}))
 		for subnet := range uint64(4) {
-			if !slices.ContainsFunc(d.ValidatorSyncCommitteeIndices, func(i phase0.CommitteeIndex) bool { return uint64(i)/size == subnet }) {
+			if !slices.ContainsFunc(d.ValidatorSyncCommitteeIndices, func(i phase0.CommitteeIndex) bool {
+				return uint64(i)/size == subnet
+			}) {
 				continue
 			}
-			proof := v.sign("SYNC_COMMITTEE_SELECTION_PROOF", d.ValidatorIndex, &altair.SyncAggregatorSelectionData{Slot: v.now(), SubcommitteeIndex: subnet})
+			proof := v.sign("SYNC_COMMITTEE_SELECTION_PROOF", d.ValidatorIndex,
+				&altair.SyncAggregatorSelectionData{Slot: v.now(), SubcommitteeIndex: subnet})
 			if !wins(proof, size) {
 				continue
 			}
-			m := &altair.ContributionAndProof{AggregatorIndex: d.ValidatorIndex, SelectionProof: proof, Contribution: must(v.SyncCommitteeContribution(v.ctx(),
-				&api.SyncCommitteeContributionOpts{Slot: v.now(), SubcommitteeIndex: subnet, BeaconBlockRoot: root})).Data}
+			m := &altair.ContributionAndProof{AggregatorIndex: d.ValidatorIndex, SelectionProof: proof,
+				Contribution: must(v.SyncCommitteeContribution(v.ctx(),
+					&api.SyncCommitteeContributionOpts{Slot: v.now(), SubcommitteeIndex: subnet,
+						BeaconBlockRoot: root})).Data}
 			v.ok(v.SubmitSyncCommitteeContributions(v.ctx(), []*altair.SignedContributionAndProof{
 				{Message: m, Signature: v.sign("CONTRIBUTION_AND_PROOF", d.ValidatorIndex, m)},
 			}))
@@ -291,7 +325,9 @@ func (v *client) voteOnPayload() {
 	}
 	for _, d := range must(v.PTCDuties(v.ctx(), &api.PTCDutiesOpts{Epoch: v.epoch(), Indices: v.indices})).Data {
 		if d.Slot == v.now() {
-			m := &gloas.PayloadAttestationMessage{ValidatorIndex: d.ValidatorIndex, Data: data, Signature: v.sign("PTC_ATTESTER", d.ValidatorIndex, data)}
+			m := &gloas.PayloadAttestationMessage{
+				ValidatorIndex: d.ValidatorIndex, Data: data, Signature: v.sign("PTC_ATTESTER", d.ValidatorIndex, data),
+			}
 			v.ok(v.SubmitPayloadAttestationMessages(v.ctx(), &api.SubmitPayloadAttestationMessagesOpts{
 				Messages: []*spec.VersionedPayloadAttestationMessage{{Version: spec.DataVersionGloas, Gloas: m}},
 			}))

@@ -39,7 +39,8 @@ func lighthouse(e *Endpoint) personality {
 		case x.Is(routeEnvelope):
 			answer, repeated := e.chain.gossip.repeats(x)
 			if repeated {
-				return Failure(http.StatusBadRequest, "BAD_REQUEST: envelope failed gossip verification: EnvelopeAlreadySeen")
+				return Failure(http.StatusBadRequest,
+					"BAD_REQUEST: envelope failed gossip verification: EnvelopeAlreadySeen")
 			}
 			return answer
 		}
@@ -73,7 +74,8 @@ func lodestar(e *Endpoint) personality {
 			if slot, err := strconv.ParseUint(path.Base(path.Dir(x.URL.Path)), 10, 32); err == nil {
 				e.chain.whileLocked(func() {
 					if phase0.Slot(slot) < e.chain.head().Slot {
-						x.URL.Path = fmt.Sprintf("/eth/v1/beacon/blocks/%d/root", e.chain.blockAt(phase0.Slot(slot)).Slot)
+						x.URL.Path = fmt.Sprintf("/eth/v1/beacon/blocks/%d/root",
+							e.chain.blockAt(phase0.Slot(slot)).Slot)
 					}
 				})
 			}
@@ -127,7 +129,8 @@ func nimbus(e *Endpoint) personality {
 		case x.Is("POST /eth/v1/beacon/states/"):
 			var query struct{ IDs []string }
 			_ = json.Unmarshal(x.Body, &query) // The endpoint refuses what does not decode.
-			if count := len(query.IDs); count > maxIDs || len(slices.Compact(slices.Sorted(slices.Values(query.IDs)))) < count {
+			if count := len(query.IDs); count > maxIDs ||
+				len(slices.Compact(slices.Sorted(slices.Values(query.IDs)))) < count {
 				return Failure(http.StatusBadRequest, "Too many validator identifiers, or one twice")
 			}
 		case x.Is(routeProposers):
@@ -170,7 +173,8 @@ func teku(e *Endpoint) personality {
 		case x.Is(routeEnvelope):
 			answer, repeated := e.chain.gossip.repeats(x)
 			if repeated {
-				return Failure(http.StatusBadRequest, "Failed broadcast validation: Already received execution payload envelope")
+				return Failure(http.StatusBadRequest,
+					"Failed broadcast validation: Already received execution payload envelope")
 			}
 			return answer
 		case x.Is(routeExit) && e.chain.isOfAnEarlierFork(x.Body):
@@ -224,7 +228,8 @@ func (p *prysmNode) answer(x *Exchange) Answer {
 		x.Body = fmt.Appendf(nil, `{"min_bid":"0","builder_boost_factor":%q,"builders":[]}`, boost)
 	case x.Is(routeEnvelope) && x.Header.Get("Eth-Execution-Payload-Blinded") == "":
 		return Failure(http.StatusBadRequest, "Eth-Execution-Payload-Blinded header is required")
-	case x.Is(routePreferences, "POST /eth/v1/beacon/pool/payload_attestations") && x.Header.Get("Content-Type") == sszType:
+	case x.Is(routePreferences, "POST /eth/v1/beacon/pool/payload_attestations") &&
+		x.Header.Get("Content-Type") == sszType:
 		return Answer{Status: http.StatusUnsupportedMediaType, Body: []byte("Unsupported media type: " + sszType)}
 	case x.Is("POST /eth/v1/validator/prepare_beacon_proposer") && p.chain.rules.isGloas(now):
 		return empty(http.StatusOK)
@@ -239,7 +244,8 @@ func (p *prysmNode) answer(x *Exchange) Answer {
 func (p *prysmNode) attestationData(x *Exchange, now phase0.Slot) Answer {
 	slot := x.URL.Query().Get("slot")
 	if slot != fmt.Sprint(uint64(now)) {
-		return Failure(http.StatusBadRequest, fmt.Sprintf("invalid request: slot %s is not the current slot %d", slot, now))
+		return Failure(http.StatusBadRequest,
+			fmt.Sprintf("invalid request: slot %s is not the current slot %d", slot, now))
 	}
 	answer := x.Forward()
 	if cached := p.vote.Load(); cached != nil && cached.slot == slot {

@@ -43,7 +43,9 @@ func (c *Chain) draw(epoch phase0.Epoch) *draw {
 	}
 	slots, total := c.rules.slotsPerEpoch, uint64(len(active))
 	perSlot := min(max(1, total/slots/c.rules.committeeSize), c.rules.maxCommittees)
-	unslashed := slices.DeleteFunc(slices.Clone(active), func(v phase0.ValidatorIndex) bool { return c.validators[v].slashed })
+	unslashed := slices.DeleteFunc(slices.Clone(active), func(v phase0.ValidatorIndex) bool {
+		return c.validators[v].slashed
+	})
 	for s := range slots {
 		var committees [][]phase0.ValidatorIndex
 		for k := range perSlot {

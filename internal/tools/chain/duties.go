@@ -74,7 +74,8 @@ func (e *Endpoint) proposerDuties(back phase0.Epoch) handler {
 		var duties []*apiv1.ProposerDuty
 		for i, v := range c.draw(epoch).proposers {
 			slot := c.rules.firstSlot(epoch) + phase0.Slot(i)
-			duties = append(duties, &apiv1.ProposerDuty{PubKey: c.validators[v].PublicKey, Slot: slot, ValidatorIndex: v})
+			duties = append(duties,
+				&apiv1.ProposerDuty{PubKey: c.validators[v].PublicKey, Slot: slot, ValidatorIndex: v})
 		}
 		return e.dutyAnswer(duties, epoch, back), nil
 	}
@@ -96,7 +97,9 @@ func (e *Endpoint) syncDuties(r *request) (*reply, error) {
 	duties := []*apiv1.SyncCommitteeDuty{}
 	for _, v := range indices {
 		if seats[v] != nil {
-			duties = append(duties, &apiv1.SyncCommitteeDuty{PubKey: c.validators[v].PublicKey, ValidatorIndex: v, ValidatorSyncCommitteeIndices: seats[v]})
+			duties = append(duties, &apiv1.SyncCommitteeDuty{
+				PubKey: c.validators[v].PublicKey, ValidatorIndex: v, ValidatorSyncCommitteeIndices: seats[v],
+			})
 		}
 	}
 	return e.answer(duties), nil
@@ -121,7 +124,8 @@ func (e *Endpoint) payloadDuties(r *request) (*reply, error) {
 	duties := []*apiv1.PTCDuty{}
 	for _, v := range indices {
 		if seat, ok := c.draw(epoch).seats[v]; ok && slices.Contains(c.payloadCommittee(seat.slot), v) {
-			duties = append(duties, &apiv1.PTCDuty{PubKey: c.validators[v].PublicKey, Slot: seat.slot, ValidatorIndex: v})
+			duties = append(duties,
+				&apiv1.PTCDuty{PubKey: c.validators[v].PublicKey, Slot: seat.slot, ValidatorIndex: v})
 		}
 	}
 	return e.dutyAnswer(duties, epoch, 1), nil
@@ -173,10 +177,11 @@ func (e *Endpoint) aggregateAttestation(r *request) (*reply, error) {
 	if r.err == nil && votes != nil {
 		wanted := func(k int) bool { return k == committee }
 		if attestation, signers := c.attestationOf(votes, wanted); len(signers) > 0 {
-			a := e.distorted(aggregate{attestation.AggregationBits, signers, attestation.Signature}, func(absent []phase0.ValidatorIndex) aggregate {
-				fewer, left := c.attestationOf(votes.without(absent), wanted)
-				return aggregate{fewer.AggregationBits, left, fewer.Signature}
-			})
+			a := e.distorted(aggregate{attestation.AggregationBits, signers, attestation.Signature},
+				func(absent []phase0.ValidatorIndex) aggregate {
+					fewer, left := c.attestationOf(votes.without(absent), wanted)
+					return aggregate{fewer.AggregationBits, left, fewer.Signature}
+				})
 			attestation.AggregationBits, attestation.Signature = a.bits, a.signature
 			return &reply{data: attestation, version: c.rules.versionAt(slot)}, nil
 		}
@@ -195,7 +200,8 @@ func (e *Endpoint) contribution(r *request) (*reply, error) {
 				return votes.without(absent).aggregate(c.syncSubcommittee(slot, subnet))
 			})
 			return &reply{data: &altair.SyncCommitteeContribution{
-				Slot: slot, BeaconBlockRoot: root, SubcommitteeIndex: subnet, AggregationBits: a.bits, Signature: a.signature,
+				Slot: slot, BeaconBlockRoot: root, SubcommitteeIndex: subnet, AggregationBits: a.bits,
+				Signature: a.signature,
 			}}, nil
 		}
 	}

@@ -35,8 +35,9 @@ type Faults struct {
 	FarTarget   bool `json:"far_target,omitempty"`   // attestation data whose target is 1,000 epochs ahead
 	// Lies gives what a Byzantine operator would propose: a head that does not exist, and aggregates
 	// and contributions whose signature is not that of their votes.
-	Lies       bool `json:"lies,omitempty"`
-	FewerVotes int  `json:"fewer_votes,omitempty"` // aggregates and contributions lack up to so many votes, as if they had not arrived
+	Lies bool `json:"lies,omitempty"`
+	// FewerVotes has aggregates and contributions lack up to so many votes, as if they had not arrived.
+	FewerVotes int `json:"fewer_votes,omitempty"`
 	// An optimistic node, or one whose execution client is offline, says so and answers
 	// everything, with a head that no other node has.
 	Optimistic       bool `json:"optimistic,omitempty"`
@@ -82,7 +83,9 @@ func (c *Chain) listen(ctx context.Context) (*Endpoint, error) {
 	}
 	e.handler.Store(new(e.routes()))
 	server := &http.Server{
-		Handler:     http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { (*e.handler.Load()).ServeHTTP(w, r) }),
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			(*e.handler.Load()).ServeHTTP(w, r)
+		}),
 		BaseContext: func(net.Listener) context.Context { return ctx },
 	}
 	c.running.Go(func() { _ = server.Serve(listener) }) // ends only by Close
@@ -153,11 +156,12 @@ func (e *Endpoint) gate(ctx context.Context) {
 
 func (e *Endpoint) routes() http.Handler {
 	c, mux := e.chain, http.NewServeMux()
+	version := "dvnode-chain/" + e.name
 	for pattern, h := range map[string]handler{
 		"GET /eth/v1/beacon/genesis":                             e.locked(e.genesis),
 		"GET /eth/v1/config/spec":                                constant(c.rules.published),
 		"GET /eth/v1/config/fork_schedule":                       constant(c.rules.forks),
-		"GET /eth/v1/node/version":                               constant(map[string]string{"version": "dvnode-chain/" + e.name}),
+		"GET /eth/v1/node/version":                               constant(map[string]string{"version": version}),
 		"GET /eth/v1/node/syncing":                               e.locked(e.syncing),
 		"POST /eth/v1/beacon/states/{state}/validators":          e.locked(e.validators),
 		"GET /eth/v1/beacon/states/{state}/committees":           e.locked(e.committees),

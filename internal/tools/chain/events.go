@@ -35,7 +35,8 @@ func (e *Endpoint) announceHead() {
 
 func (e *Endpoint) announcePayload(b *block) {
 	if b.Slot <= e.head().Slot {
-		e.announce("execution_payload_available", &apiv1.ExecutionPayloadAvailableEvent{Slot: b.Slot, BlockRoot: b.root})
+		e.announce("execution_payload_available",
+			&apiv1.ExecutionPayloadAvailableEvent{Slot: b.Slot, BlockRoot: b.root})
 	}
 }
 

@@ -109,17 +109,24 @@ func (c *Chain) judgeAggregate(r *request, signed *electra.SignedAggregateAndPro
 	}
 	root := c.rules.root(m)
 	if c.rules.isGloas(slot) {
-		root = c.rules.root(&gloas.AggregateAndProof{AggregatorIndex: m.AggregatorIndex, Aggregate: (*gloas.Attestation)(a), SelectionProof: m.SelectionProof})
+		root = c.rules.root(&gloas.AggregateAndProof{
+			AggregatorIndex: m.AggregatorIndex, Aggregate: (*gloas.Attestation)(a), SelectionProof: m.SelectionProof,
+		})
 	}
 	dataRoot := c.rules.root(a.Data)
-	votes := &claim{what: "aggregate", signers: chosen(a.AggregationBits, committee), root: c.rules.attestationRoot(a.Data, dataRoot), signature: a.Signature}
+	votes := &claim{
+		what: "aggregate", signers: chosen(a.AggregationBits, committee),
+		root: c.rules.attestationRoot(a.Data, dataRoot), signature: a.Signature,
+	}
 	return hearing{[]*claim{
 		claimBy(m.AggregatorIndex, "selection proof", c.rules.selectionRoot(slot), m.SelectionProof),
-		claimBy(m.AggregatorIndex, "aggregate and proof", c.rules.signingRoot(domainAggregate, slot, root), signed.Signature),
+		claimBy(m.AggregatorIndex, "aggregate and proof", c.rules.signingRoot(domainAggregate, slot, root),
+			signed.Signature),
 		votes,
 	}, func() error {
 		c.slasher.sawVote(votes.signers, a.Data, dataRoot)
-		if err := cmp.Or(requireAggregator(m.AggregatorIndex, committee, m.SelectionProof), c.checkVote(r, a.Data)); err != nil {
+		if err := cmp.Or(requireAggregator(m.AggregatorIndex, committee, m.SelectionProof),
+			c.checkVote(r, a.Data)); err != nil {
 			return err
 		}
 		c.done(kindAggregate, slot, seat{validator: m.AggregatorIndex}, r.received)
@@ -141,7 +148,8 @@ func (c *Chain) judgeSyncMessage(r *request, m *altair.SyncCommitteeMessage) (he
 	if !slices.Contains(c.syncCommittee(m.Slot), m.ValidatorIndex) {
 		return hearing{}, refuse("validator %d is not in the sync committee for slot %d", m.ValidatorIndex, m.Slot)
 	}
-	signed := claimBy(m.ValidatorIndex, "sync message", c.rules.signingRoot(domainSync, m.Slot, m.BeaconBlockRoot), m.Signature)
+	signed := claimBy(m.ValidatorIndex, "sync message", c.rules.signingRoot(domainSync, m.Slot, m.BeaconBlockRoot),
+		m.Signature)
 	return hearing{[]*claim{signed}, func() error {
 		c.pools.syncMessages.add(m.Slot, m.BeaconBlockRoot, struct{}{}, m.ValidatorIndex, signed.point)
 		c.done(kindSyncMessage, m.Slot, seat{validator: m.ValidatorIndex}, r.received)
@@ -164,8 +172,12 @@ func (c *Chain) judgeContribution(r *request, signed *altair.SignedContributionA
 	}
 	return hearing{[]*claim{
 		claimBy(m.AggregatorIndex, "sync selection proof", c.rules.syncSelectionRoot(slot, subnet), m.SelectionProof),
-		claimBy(m.AggregatorIndex, "contribution and proof", c.rules.signingRoot(domainContribution, slot, c.rules.root(m)), signed.Signature),
-		{what: "contribution", signers: chosen(part.AggregationBits, seats), root: c.rules.signingRoot(domainSync, slot, part.BeaconBlockRoot), signature: part.Signature},
+		claimBy(m.AggregatorIndex, "contribution and proof",
+			c.rules.signingRoot(domainContribution, slot, c.rules.root(m)), signed.Signature),
+		{
+			what: "contribution", signers: chosen(part.AggregationBits, seats),
+			root: c.rules.signingRoot(domainSync, slot, part.BeaconBlockRoot), signature: part.Signature,
+		},
 	}, func() error {
 		c.done(kindContribution, slot, seat{m.AggregatorIndex, subnet}, r.received)
 		return nil
@@ -182,7 +194,8 @@ func (c *Chain) judgePayloadVote(r *request, m *gloas.PayloadAttestationMessage)
 	case !slices.Contains(c.payloadCommittee(slot), m.ValidatorIndex):
 		return hearing{}, refuse("validator %d is not in the payload committee of slot %d", m.ValidatorIndex, slot)
 	}
-	signed := claimBy(m.ValidatorIndex, "payload attestation", c.rules.signingRoot(domainPayloadVote, slot, root), m.Signature)
+	signed := claimBy(m.ValidatorIndex, "payload attestation", c.rules.signingRoot(domainPayloadVote, slot, root),
+		m.Signature)
 	return hearing{[]*claim{signed}, func() error {
 		c.pools.payloadVotes.add(slot, root, m.Data, m.ValidatorIndex, signed.point)
 		c.done(kindPayloadVote, slot, seat{validator: m.ValidatorIndex}, r.received)

@@ -77,7 +77,10 @@ type entry struct {
 }
 
 func newLedger(first phase0.ValidatorIndex) ledger {
-	l := ledger{first: first, sheets: map[sheetKey]map[seat]entry{}, unknown: map[sheetKey]bool{}, proposed: map[phase0.Slot]*block{}}
+	l := ledger{
+		first: first, sheets: map[sheetKey]map[seat]entry{}, unknown: map[sheetKey]bool{},
+		proposed: map[phase0.Slot]*block{},
+	}
 	for what := range l.seen {
 		l.seen[what] = map[phase0.ValidatorIndex]bool{}
 	}
@@ -178,11 +181,14 @@ func (c *Chain) expectAggregators(slot phase0.Slot) {
 		c.expectWinners(kindAggregate, slot, 0, committee, c.rules.selectionRoot(slot))
 	}
 	for subnet, members := range subcommittees {
-		c.expectWinners(kindContribution, slot, uint64(subnet), members, c.rules.syncSelectionRoot(slot, uint64(subnet)))
+		c.expectWinners(kindContribution, slot, uint64(subnet), members,
+			c.rules.syncSelectionRoot(slot, uint64(subnet)))
 	}
 }
 
-func (c *Chain) expectWinners(kind kind, slot phase0.Slot, subnet uint64, members []phase0.ValidatorIndex, root phase0.Root) {
+func (c *Chain) expectWinners(kind kind, slot phase0.Slot, subnet uint64, members []phase0.ValidatorIndex,
+	root phase0.Root,
+) {
 	var winners []phase0.ValidatorIndex
 	var message *blst.P2
 	unknown := false

@@ -75,7 +75,8 @@ func (c *Chain) checkBuilders(b *block, builders []*gloas.BuilderEntry) error {
 			auth.Slot != b.Slot {
 			return refuse("the request to %s is signed for %q in slot %d", builder.URL, auth.Data, auth.Slot)
 		}
-		root := signingRoot(phase0.DomainType{0x0b, 0, 0, 1}, c.rules.preset.version(0), phase0.Root{}, c.rules.root(auth))
+		root := signingRoot(phase0.DomainType{0x0b, 0, 0, 1}, c.rules.preset.version(0), phase0.Root{},
+			c.rules.root(auth))
 		signed := claimBy(b.ProposerIndex, "request to a builder", root, builder.Auth.Signature)
 		if c.verify(signed); !signed.valid {
 			return invalid(signed)

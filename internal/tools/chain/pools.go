@@ -54,7 +54,8 @@ type votes[D any] struct {
 }
 
 // add reports false if the validator has voted for something else in this slot.
-func (p pool[D]) add(slot phase0.Slot, root phase0.Root, data D, voter phase0.ValidatorIndex, signature *blst.P2Affine) bool {
+func (p pool[D]) add(slot phase0.Slot, root phase0.Root, data D, voter phase0.ValidatorIndex, signature *blst.P2Affine,
+) bool {
 	for other, v := range p[slot] {
 		if v.signatures[voter] != nil {
 			return other == root
@@ -118,11 +119,14 @@ func chosen[T any](bits []byte, seats []T) (signers []T) {
 }
 
 // attestationOf aggregates the votes of the wanted committees that have any.
-func (c *Chain) attestationOf(v *votes[*phase0.AttestationData], wanted func(committee int) bool) (*electra.Attestation, []phase0.ValidatorIndex) {
+func (c *Chain) attestationOf(v *votes[*phase0.AttestationData], wanted func(committee int) bool,
+) (*electra.Attestation, []phase0.ValidatorIndex) {
 	committeeBits := make([]byte, (c.rules.maxCommittees+7)/8)
 	var seats []phase0.ValidatorIndex
 	for k, members := range c.committees(v.data.Slot) {
-		if wanted(k) && slices.ContainsFunc(members, func(m phase0.ValidatorIndex) bool { return v.signatures[m] != nil }) {
+		if wanted(k) && slices.ContainsFunc(members, func(m phase0.ValidatorIndex) bool {
+			return v.signatures[m] != nil
+		}) {
 			committeeBits[k/8] |= 1 << (k % 8)
 			seats = append(seats, members...)
 		}
@@ -179,7 +183,8 @@ func (c *Chain) packPayloadVotes(b *block) []*gloas.PayloadAttestation {
 			continue
 		}
 		a := v.aggregate(c.payloadCommittee(b.Slot - 1))
-		packed = append(packed, &gloas.PayloadAttestation{AggregationBits: a.bits, Data: v.data, Signature: a.signature})
+		packed = append(packed,
+			&gloas.PayloadAttestation{AggregationBits: a.bits, Data: v.data, Signature: a.signature})
 		b.inclusions = append(b.inclusions, inclusion{kind: kindPayloadVote, slot: b.Slot - 1, validators: a.signers})
 	}
 	return packed

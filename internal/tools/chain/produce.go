@@ -88,7 +88,8 @@ func (e *Endpoint) order(r *request) (b *block, reveal phase0.BLSSignature, err 
 	if slot == 0 {
 		return nil, reveal, refuse("slot 0 belongs to the genesis block")
 	}
-	randao := claimBy(c.proposer(slot), "RANDAO reveal", c.rules.signingRoot(domainRandao, slot, numberRoot(c.rules.epochOf(slot))), reveal)
+	randao := claimBy(c.proposer(slot), "RANDAO reveal",
+		c.rules.signingRoot(domainRandao, slot, numberRoot(c.rules.epochOf(slot))), reveal)
 	if !c.holds(randao) {
 		return nil, reveal, invalid(randao)
 	}
@@ -129,7 +130,8 @@ func (e *Endpoint) produceFulu(r *request) (*reply, error) {
 		ExecutionPayload: &deneb.ExecutionPayload{
 			FeeRecipient: b.feeRecipient, BlockNumber: uint64(b.Slot), GasLimit: gasLimit,
 			Timestamp: uint64(c.SlotStart(b.Slot).Unix()), ExtraData: []byte(e.name), BaseFeePerGas: uint256.NewInt(7),
-			BlockHash: phase0.Hash32(randomRoot()), Transactions: e.transactions(b), Withdrawals: []*capella.Withdrawal{},
+			BlockHash: phase0.Hash32(randomRoot()), Transactions: e.transactions(b),
+			Withdrawals: []*capella.Withdrawal{},
 		},
 	}
 	if b.fromBuilder {
@@ -140,7 +142,8 @@ func (e *Endpoint) produceFulu(r *request) (*reply, error) {
 		blinded := c.blind(body)
 		c.seal(b, c.rules.root(blinded))
 		return c.proposal(b, "blinded", true, &apiv1electra.BlindedBeaconBlock{
-			Slot: b.Slot, ProposerIndex: b.ProposerIndex, ParentRoot: b.ParentRoot, StateRoot: b.StateRoot, Body: blinded,
+			Slot: b.Slot, ProposerIndex: b.ProposerIndex, ParentRoot: b.ParentRoot, StateRoot: b.StateRoot,
+			Body: blinded,
 		}), nil
 	}
 	c.seal(b, c.rules.root(body))
@@ -165,8 +168,9 @@ func (c *Chain) blind(body *electra.BeaconBlockBody) *apiv1electra.BlindedBeacon
 		RANDAOReveal: body.RANDAOReveal, ETH1Data: body.ETH1Data, Graffiti: body.Graffiti,
 		ProposerSlashings: body.ProposerSlashings, AttesterSlashings: body.AttesterSlashings,
 		Attestations: body.Attestations, Deposits: body.Deposits, VoluntaryExits: body.VoluntaryExits,
-		SyncAggregate: body.SyncAggregate, ExecutionPayloadHeader: header, BLSToExecutionChanges: body.BLSToExecutionChanges,
-		BlobKZGCommitments: body.BlobKZGCommitments, ExecutionRequests: body.ExecutionRequests,
+		SyncAggregate: body.SyncAggregate, ExecutionPayloadHeader: header,
+		BLSToExecutionChanges: body.BLSToExecutionChanges,
+		BlobKZGCommitments:    body.BlobKZGCommitments, ExecutionRequests: body.ExecutionRequests,
 	}
 }
 
@@ -203,17 +207,21 @@ func (e *Endpoint) produceGloas(r *request) (*reply, error) {
 			ProposerSlashings: []*phase0.ProposerSlashing{}, AttesterSlashings: []*gloas.AttesterSlashing{},
 			Attestations: toGloas(b.attestations), Deposits: []*phase0.Deposit{}, VoluntaryExits: b.exits,
 			SyncAggregate: c.packSyncAggregate(b), BLSToExecutionChanges: []*capella.SignedBLSToExecutionChange{},
-			SignedExecutionPayloadBid: &gloas.SignedExecutionPayloadBid{Message: bid, Signature: phase0.BLSSignature{0xc0}},
-			PayloadAttestations:       c.packPayloadVotes(b), ParentExecutionRequests: &gloas.ExecutionRequests{},
+			SignedExecutionPayloadBid: &gloas.SignedExecutionPayloadBid{
+				Message: bid, Signature: phase0.BLSSignature{0xc0},
+			},
+			PayloadAttestations: c.packPayloadVotes(b), ParentExecutionRequests: &gloas.ExecutionRequests{},
 		},
 	}
 	c.seal(b, c.rules.root(proposed.Body))
 	if !b.fromBuilder {
 		b.envelope = &gloas.ExecutionPayloadEnvelope{
 			Payload: &gloas.ExecutionPayload{
-				FeeRecipient: b.feeRecipient, BlockNumber: uint64(b.Slot), GasLimit: gasLimit, SlotNumber: uint64(b.Slot),
-				Timestamp: uint64(c.SlotStart(b.Slot).Unix()), ExtraData: []byte(e.name), BaseFeePerGas: uint256.NewInt(7),
-				BlockHash: bid.BlockHash, Transactions: e.transactions(b), Withdrawals: []*capella.Withdrawal{},
+				FeeRecipient: b.feeRecipient, BlockNumber: uint64(b.Slot), GasLimit: gasLimit,
+				SlotNumber: uint64(b.Slot),
+				Timestamp:  uint64(c.SlotStart(b.Slot).Unix()), ExtraData: []byte(e.name),
+				BaseFeePerGas: uint256.NewInt(7),
+				BlockHash:     bid.BlockHash, Transactions: e.transactions(b), Withdrawals: []*capella.Withdrawal{},
 			},
 			ExecutionRequests: &gloas.ExecutionRequests{}, BuilderIndex: selfBuild,
 			BeaconBlockRoot: b.root, ParentBeaconBlockRoot: b.ParentRoot,
@@ -244,7 +252,9 @@ func (c *Chain) proposal(b *block, property string, holds bool, data any) *reply
 	wei := strconv.FormatUint(b.gwei, 10) + strings.Repeat("0", 9)
 	return &reply{
 		data: data, version: c.rules.versionAt(b.Slot), ssz: true,
-		fields: map[string]any{"execution_payload_" + property: holds, "execution_payload_value": wei, "consensus_block_value": wei},
+		fields: map[string]any{
+			"execution_payload_" + property: holds, "execution_payload_value": wei, "consensus_block_value": wei,
+		},
 		headers: map[string]string{
 			"Eth-Execution-Payload-" + property: strconv.FormatBool(holds),
 			"Eth-Execution-Payload-Value":       wei,

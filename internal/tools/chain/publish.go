@@ -46,7 +46,8 @@ func checkBlobs(commitments []deneb.KZGCommitment, blobs []deneb.Blob, proofs []
 	if len(blobs) != len(commitments) {
 		return refuse("%d blobs for %d commitments", len(blobs), len(commitments))
 	}
-	if wantBlobs, wantProofs := blobsOf(commitments); !slices.Equal(blobs, wantBlobs) || !slices.Equal(proofs, wantProofs) {
+	if wantBlobs, wantProofs := blobsOf(commitments); !slices.Equal(blobs, wantBlobs) ||
+		!slices.Equal(proofs, wantProofs) {
 		return refuse("the blobs or their proofs do not match the commitments")
 	}
 	return nil
@@ -93,7 +94,9 @@ func (c *Chain) admit(r *request, p proposal, root phase0.Root, signature phase0
 
 func (e *Endpoint) publishEnvelope(r *request) (*reply, error) {
 	c := e.chain
-	contents := apiv1gloas.SignedExecutionPayloadEnvelopeContents{SignedExecutionPayloadEnvelope: &gloas.SignedExecutionPayloadEnvelope{}}
+	contents := apiv1gloas.SignedExecutionPayloadEnvelopeContents{
+		SignedExecutionPayloadEnvelope: &gloas.SignedExecutionPayloadEnvelope{},
+	}
 	var into any = &contents
 	bare := r.Header.Get("Eth-Blob-Data-Included") == "false"
 	if bare {
@@ -112,7 +115,8 @@ func (e *Endpoint) publishEnvelope(r *request) (*reply, error) {
 	if !matches {
 		return nil, refuse("no known block's bid commits to this envelope")
 	}
-	signed := claimBy(b.ProposerIndex, "envelope", c.rules.signingRoot(domainEnvelope, b.Slot, root), envelope.Signature)
+	signed := claimBy(b.ProposerIndex, "envelope", c.rules.signingRoot(domainEnvelope, b.Slot, root),
+		envelope.Signature)
 	if !c.holds(signed) {
 		return nil, invalid(signed)
 	}
@@ -137,7 +141,8 @@ func (c *Chain) submitExit(r *request) (*reply, error) {
 		return nil, err
 	}
 	index := exit.Message.ValidatorIndex
-	root := signingRoot(phase0.DomainType{domainExit}, c.rules.preset.version(capellaFork), c.rules.validatorsRoot, c.rules.root(exit.Message))
+	root := signingRoot(phase0.DomainType{domainExit}, c.rules.preset.version(capellaFork), c.rules.validatorsRoot,
+		c.rules.root(exit.Message))
 	signed := claimBy(index, "exit", root, exit.Signature)
 	if c.verify(signed); !signed.valid {
 		return nil, invalid(signed)

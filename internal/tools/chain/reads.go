@@ -90,7 +90,8 @@ func (e *Endpoint) syncCommittee(r *request) (*reply, error) {
 		return nil, err
 	}
 	seats := c.syncCommitteeOf(epoch)
-	return e.answer(&apiv1.SyncCommittee{Validators: seats, ValidatorAggregates: slices.Collect(slices.Chunk(seats, len(seats)/syncSubnets))}), nil
+	return e.answer(&apiv1.SyncCommittee{Validators: seats,
+		ValidatorAggregates: slices.Collect(slices.Chunk(seats, len(seats)/syncSubnets))}), nil
 }
 
 func (e *Endpoint) finality(*request) (*reply, error) {

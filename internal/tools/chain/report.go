@@ -190,7 +190,8 @@ func (r *Report) Shortfalls() (found []string) {
 			found = append(found, fmt.Sprintf("%s: %d done, and missed {slot validator} %v", kind, t.Done, t.Missed))
 		case t.Included != nil && *t.Included < *t.Expected:
 			found = append(found,
-				fmt.Sprintf("%s: %d of %d included (the latest came after %d ms)", kind, *t.Included, *t.Expected, t.MaxMS))
+				fmt.Sprintf("%s: %d of %d included (the latest came after %d ms)", kind, *t.Included, *t.Expected,
+					t.MaxMS))
 		}
 	}
 	return found

@@ -101,5 +101,6 @@ func holdTogether(claims []*claim) bool {
 		messages = append(messages, *blst.HashToG2(root[:], []byte(signatureDST)).ToAffine())
 	}
 	sum := blst.P2AffinesMult(signatures, weights, weightBits).ToAffine()
-	return blst.Fp12FinalVerify(blst.Fp12MillerLoopN(messages, keys), blst.Fp12MillerLoop(sum, blst.P1Generator().ToAffine()))
+	return blst.Fp12FinalVerify(blst.Fp12MillerLoopN(messages, keys),
+		blst.Fp12MillerLoop(sum, blst.P1Generator().ToAffine()))
 }

@@ -36,8 +36,9 @@ func (s *slasher) sawVote(voters []phase0.ValidatorIndex, data *phase0.Attestati
 		}
 		for _, earlier := range s.votes[voter] {
 			if earlier.target == cast.target || earlier.surrounds(cast) || cast.surrounds(earlier) {
-				s.offences = append(s.offences, fmt.Sprintf("validator %d voted from epoch %d to %d, and differently from %d to %d",
-					voter, earlier.source, earlier.target, cast.source, cast.target))
+				s.offences = append(s.offences,
+					fmt.Sprintf("validator %d voted from epoch %d to %d, and differently from %d to %d",
+						voter, earlier.source, earlier.target, cast.source, cast.target))
 				break
 			}
 		}

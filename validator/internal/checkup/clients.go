@@ -47,7 +47,8 @@ func Clients(beacons []status.Beacon, builder bool) (lines []status.Finding) {
 		if builder {
 			needs += " For builders' blocks it needs " + clients[i].builder + "."
 		}
-		lines = append(lines, found(status.OK, fmt.Sprintf("beacon node %s is %s", beacon.Name, clients[i].name), needs))
+		lines = append(lines, found(status.OK, fmt.Sprintf("beacon node %s is %s", beacon.Name, clients[i].name),
+			needs))
 	}
 	return lines
 }
@@ -67,7 +68,7 @@ func ValidatorClient(address string, live *status.Status) []status.Finding {
 	case slices.ContainsFunc(live.Findings, func(f status.Finding) bool { return f.Key == status.KeyClient }):
 		return nil
 	}
-	return []status.Finding{passed("the validator client is connected to %s, and signs in time", live.ValidatorAPI)}
+	return []status.Finding{passed("the validator client is connected to %s", live.ValidatorAPI)}
 }
 
 // RemoteSignerFlags says what Web3Signer needs. Its network cannot be asked for, and a wrong one shows

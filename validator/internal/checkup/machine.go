@@ -23,7 +23,7 @@ import (
 
 const (
 	lowSpace = 512 << 20
-	// slowWrite is felt in every duty, since a share waits for the slashing database.
+	// slowWrite is felt in every duty, since a partial signature waits for the slashing database.
 	slowWrite = 250 * time.Millisecond
 )
 
@@ -32,7 +32,10 @@ func passed(format string, args ...any) status.Finding {
 }
 
 func found(level status.Level, text, remedy string) status.Finding {
-	return status.Finding{Level: level, Text: status.Clean(text, 4*status.MaxSentence), Remedy: status.Clean(remedy, 4*status.MaxSentence)}
+	return status.Finding{
+		Level: level, Text: status.Clean(text, 4*status.MaxSentence),
+		Remedy: status.Clean(remedy, 4*status.MaxSentence),
+	}
 }
 
 // failed splits an error of the form "cause; way out" or "cause, so way out". One without a way out gets the fallback.
@@ -63,10 +66,11 @@ func Process(live *status.Status, err error) status.Finding {
 	case err != nil:
 		return failed(err, "Restart the node.")
 	}
-	return passed("dvnode %s has been running for %s", live.Operators[live.Self].Version, live.Time.Sub(live.Started).Round(time.Second))
+	return passed("dvnode %s has been running for %s", live.Operators[live.Self].Version,
+		live.Time.Sub(live.Started).Round(time.Second))
 }
 
-// Keys checks every share against the cluster file.
+// Keys checks every key share against the cluster file.
 func Keys(ctx context.Context, m *datadir.Member, options datadir.Options, running bool) status.Finding {
 	const restore = "Restore the data directory from a backup, as docs/deployment.md describes."
 	if err := m.CheckNotRetired(); err != nil {
@@ -78,7 +82,8 @@ func Keys(ctx context.Context, m *datadir.Member, options datadir.Options, runni
 	shares := status.Count(len(m.Cluster.Validators), "validator")
 	if options.Remote != nil {
 		if err := options.Remote.Check(ctx, m.PublicShares()); err != nil {
-			return failed(err, "Start the remote signer with this operator's shares, and check the --remote-signer flags.")
+			return failed(err, "Start the remote signer with this operator's shares, "+
+				"and check the --remote-signer flags.")
 		}
 		return passed("the remote signer holds this operator's share of %s", shares)
 	}
@@ -113,7 +118,8 @@ func Doppelganger(dir string) []status.Finding {
 	case err != nil:
 		return []status.Finding{failed(err, "Restore that file from a backup.")}
 	case sighting != "":
-		return []status.Finding{found(status.Fail, "nothing will be signed, because the doppelganger watch saw that "+sighting,
+		return []status.Finding{found(status.Fail,
+			"nothing will be signed, because the doppelganger watch saw that "+sighting,
 			"Stop the client that still has the original keys, for good. Then run dvnode doppelganger clear.")}
 	}
 	return nil
@@ -129,7 +135,8 @@ func Modes(dir string) status.Finding {
 	quoted := "'" + strings.ReplaceAll(dir, "'", `'\''`) + "'"
 	finding := passed("only their owner can read the secrets")
 	if top.Mode().Perm()&0o077 != 0 {
-		finding = found(status.Warn, fmt.Sprintf("other users can look into %s (mode %#o)", dir, top.Mode().Perm()), "Run: chmod -R go-rwx "+quoted)
+		finding = found(status.Warn, fmt.Sprintf("other users can look into %s (mode %#o)", dir, top.Mode().Perm()),
+			"Run: chmod -R go-rwx "+quoted)
 	}
 	err = fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
 		if name == "lost+found" {
@@ -137,7 +144,8 @@ func Modes(dir string) status.Finding {
 		} else if err != nil {
 			return err
 		}
-		secret := name == "identity.json" || name == "slashing.db" || strings.HasPrefix(name, "shares-password.") || strings.HasPrefix(name, "keys/")
+		secret := name == "identity.json" || name == "slashing.db" || strings.HasPrefix(name, "shares-password.") ||
+			strings.HasPrefix(name, "keys/")
 		if !secret || entry.IsDir() {
 			return nil
 		}
@@ -146,9 +154,11 @@ func Modes(dir string) status.Finding {
 		case err != nil:
 			return err
 		case info.Mode().Perm()&0o077 != 0:
-			finding = found(status.Fail, fmt.Sprintf("%s is open to other users (mode %#o)", path, info.Mode().Perm()), "Run: chmod -R go-rwx "+quoted)
+			finding = found(status.Fail, fmt.Sprintf("%s is open to other users (mode %#o)", path, info.Mode().Perm()),
+				"Run: chmod -R go-rwx "+quoted)
 		case info.Sys().(*syscall.Stat_t).Uid != owner:
-			finding = found(status.Fail, path+" has another owner than the data directory", fmt.Sprintf("Run as root: chown -R %d %s", owner, quoted))
+			finding = found(status.Fail, path+" has another owner than the data directory",
+				fmt.Sprintf("Run as root: chown -R %d %s", owner, quoted))
 		default:
 			return nil
 		}
@@ -165,15 +175,18 @@ func Disk(dir string) status.Finding {
 	var disk syscall.Statfs_t
 	began := time.Now()
 	if err := errors.Join(syscall.Statfs(dir, &disk), tryWrite(dir)); err != nil {
-		return found(status.Fail, "the data directory cannot be written, and without that nothing is signed: "+err.Error(),
+		return found(status.Fail,
+			"the data directory cannot be written, and without that nothing is signed: "+err.Error(),
 			"Free some space, and check that the disk is mounted for writing and that this user owns the directory.")
 	}
 	took, free := time.Since(began).Round(100*time.Microsecond), disk.Bavail*uint64(disk.Bsize)
 	switch {
 	case free < lowSpace:
-		return found(status.Warn, fmt.Sprintf("the disk has only %d MiB free", free>>20), "Free some space: a node whose disk is full signs nothing.")
+		return found(status.Warn, fmt.Sprintf("the disk has only %d MiB free", free>>20),
+			"Free some space: a node whose disk is full signs nothing.")
 	case took > slowWrite:
-		return found(status.Warn, fmt.Sprintf("the disk took %s for one durable write", took), "If it often does, move the data directory to a faster or quieter disk.")
+		return found(status.Warn, fmt.Sprintf("the disk took %s for one durable write", took),
+			"If it often does, move the data directory to a faster or quieter disk.")
 	}
 	return passed("the disk has %.1f GiB free, and took %s for a durable write", float64(free)/(1<<30), took)
 }

@@ -20,14 +20,18 @@ func Surroundings(s *status.Status, probed []status.Beacon) []status.Finding {
 	}
 	var lines []status.Finding
 	if len(beacons) == 0 {
-		lines = append(lines, found(status.Fail, "no beacon node is named", "Give --beacon, or put it in the data directory's config.yaml."))
+		lines = append(lines, found(status.Fail, "no beacon node is named",
+			"Give --beacon, or put it in the data directory's config.yaml."))
 	}
 	for _, beacon := range beacons {
 		if beacon.State == "ok" {
-			lines = append(lines, passed("beacon node %s (%s) is synced, at slot %d", beacon.Name, beacon.Version, beacon.HeadSlot))
+			lines = append(lines,
+				passed("beacon node %s (%s) is synced, at slot %d", beacon.Name, beacon.Version, beacon.HeadSlot))
 		}
 	}
-	troubles := slices.DeleteFunc(slices.Clone(s.Findings), func(f status.Finding) bool { return strings.HasPrefix(f.Key, "beacon/") })
+	troubles := slices.DeleteFunc(slices.Clone(s.Findings), func(f status.Finding) bool {
+		return strings.HasPrefix(f.Key, "beacon/")
+	})
 	troubles = append((&status.Status{Cluster: s.Cluster, Beacons: beacons}).BeaconFindings(), troubles...)
 
 	clocks, furthest := 0, 0.0
@@ -35,7 +39,8 @@ func Surroundings(s *status.Status, probed []status.Beacon) []status.Finding {
 		if peer.Number == s.Self || !peer.Linked {
 			continue
 		}
-		lines = append(lines, passed("%s holds the same cluster file, runs %s, and is %.1f ms away (%s)", peer, peer.Version, peer.RoundTripSeconds*1000, peer.Route))
+		lines = append(lines, passed("%s holds the same cluster file, runs %s, and is %.1f ms away (%s)", peer,
+			peer.Version, peer.RoundTripSeconds*1000, peer.Route))
 		if peer.ClockOffsetSeconds != nil {
 			clocks, furthest = clocks+1, max(furthest, math.Abs(*peer.ClockOffsetSeconds))
 		}
@@ -43,9 +48,11 @@ func Surroundings(s *status.Status, probed []status.Beacon) []status.Finding {
 	switch {
 	case slices.ContainsFunc(troubles, func(f status.Finding) bool { return strings.HasSuffix(f.Key, "/clock") }):
 	case clocks == 0:
-		lines = append(lines, found(status.Warn, "there is no other operator's clock to compare this one with", "Check that timedatectl says that the clock is synchronized."))
+		lines = append(lines, found(status.Warn, "there is no other operator's clock to compare this one with",
+			"Check that timedatectl says that the clock is synchronized."))
 	default:
-		lines = append(lines, passed("this machine's clock is within %.0f ms of %s", math.Ceil(furthest*1000), status.Count(clocks, "other")))
+		lines = append(lines, passed("this machine's clock is within %.0f ms of %s", math.Ceil(furthest*1000),
+			status.Count(clocks, "other")))
 	}
 	for _, trouble := range troubles {
 		if !mayPass(trouble) {

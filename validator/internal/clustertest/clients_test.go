@@ -146,12 +146,13 @@ func TestEnvelopeThatEveryBeaconNodeRefusesAtFirstIsPublished(t *testing.T) {
 		clustertest.Run(t, busyCluster(8, 1), func(c *clustertest.Cluster) {
 			slot := c.NextBlock(9)
 			var refused [4]atomic.Bool
-			interceptAll(c, "POST /eth/v1/beacon/execution_payload_envelopes", func(i int, x *chain.Exchange) chain.Answer {
-				if c.Slot() == slot && !refused[i].Swap(true) {
-					return chain.Failure(status, "the block is still being imported")
-				}
-				return x.Forward()
-			})
+			interceptAll(c, "POST /eth/v1/beacon/execution_payload_envelopes",
+				func(i int, x *chain.Exchange) chain.Answer {
+					if c.Slot() == slot && !refused[i].Swap(true) {
+						return chain.Failure(status, "the block is still being imported")
+					}
+					return x.Forward()
+				})
 			startOn(c)
 			if report := c.NothingMissed(slot, slot); report.Envelope.Done != 1 || !refused[0].Load() {
 				c.Errorf("after a %d: %+v", status, report.Envelope)
@@ -185,7 +186,10 @@ func TestBlindedBlockReachesTheBuilderThroughTheOneTekuThatBuiltIt(t *testing.T)
 func TestBeaconNodesThatRestartAreToldEverythingAgainAtOnce(t *testing.T) {
 	t.Parallel()
 	for fork, routes := range map[uint64][]string{
-		0: {"prepare_beacon_proposer", "beacon_committee_subscriptions", "sync_committee_subscriptions", "register_validator"},
+		0: {
+			"prepare_beacon_proposer", "beacon_committee_subscriptions", "sync_committee_subscriptions",
+			"register_validator",
+		},
 		1: {"proposer_preferences", "beacon_committee_subscriptions", "sync_committee_subscriptions"},
 	} {
 		setup := busyCluster(8, fork)
@@ -219,7 +223,8 @@ func TestBeaconNodesThatRestartAreToldEverythingAgainAtOnce(t *testing.T) {
 			c.Sleep(2 * time.Second)
 			mu.Lock()
 			for _, route := range routes {
-				if missing := len(union(told[route], before[route])) - len(told[route]); missing > 0 || len(before[route]) == 0 {
+				if missing := len(union(told[route], before[route])) - len(told[route]); missing > 0 ||
+					len(before[route]) == 0 {
 					c.Errorf("%s: %d of %d messages have not come again", route, missing, len(before[route]))
 				}
 			}
@@ -244,7 +249,8 @@ func lastingMessages(x *chain.Exchange, from uint64) map[string]bool {
 	names := map[string]bool{}
 	if x.Header.Get("Content-Type") == "application/octet-stream" {
 		for encoded := range slices.Chunk(x.Body, new(gloas.SignedProposerPreferences).SizeSSZ()) {
-			if p := new(gloas.SignedProposerPreferences); p.UnmarshalSSZ(encoded) == nil && uint64(p.Message.ProposalSlot) >= from {
+			if p := new(gloas.SignedProposerPreferences); p.UnmarshalSSZ(encoded) == nil &&
+				uint64(p.Message.ProposalSlot) >= from {
 				names[fmt.Sprint(p.Message.ProposalSlot)] = true
 			}
 		}
@@ -273,12 +279,15 @@ func TestDoctorNamesEachClientAndItsFlags(t *testing.T) {
 	clustertest.Run(t, setup, func(c *clustertest.Cluster) {
 		for i, want := range [][]string{
 			{"is Lighthouse", "--http"}, {"is Lodestar", "--builder.url"}, {"is Nimbus", "--payload-builder-url"},
-			{"is Prysm", "--http-mev-relay"}, {"is Teku", "--rest-api-host-allowlist", "--beacon-liveness-tracking-enabled"},
+			{"is Prysm", "--http-mev-relay"},
+			{"is Teku", "--rest-api-host-allowlist", "--beacon-liveness-tracking-enabled"},
 		} {
 			c.Beacon(i).Impersonate(chain.Clients()[i])
 			o := c.Operators[i]
 			// It fails, since no other operator is running.
-			out, _ := o.Try(func(cmd clustertest.Command) error { return checkup.Doctor(cmd.Ctx, cmd.Console.Out, o.Config) })
+			out, _ := o.Try(func(cmd clustertest.Command) error {
+				return checkup.Doctor(cmd.Ctx, cmd.Console.Out, o.Config)
+			})
 			for _, words := range want {
 				c.Says(out, words)
 			}

@@ -31,7 +31,8 @@ func serveClient(o *clustertest.Operator) {
 }
 
 // startClient starts the operator's validator client, by default with its key shares, and the operator if need be.
-func startClient(c *clustertest.Cluster, o *clustertest.Operator, config validatorclient.Config) *validatorclient.Client {
+func startClient(c *clustertest.Cluster, o *clustertest.Operator, config validatorclient.Config,
+) *validatorclient.Client {
 	if !o.Running() {
 		serveClient(o)
 		o.Start()
@@ -39,7 +40,8 @@ func startClient(c *clustertest.Cluster, o *clustertest.Operator, config validat
 	if config.Keys == nil {
 		config.Keys = o.Shares
 	}
-	config.URL, config.Dial, config.GasLimit = "http://"+o.Config.ValidatorAPI, c.Sockets.DialContext, cluster.DefaultGasLimit
+	config.URL, config.Dial = "http://"+o.Config.ValidatorAPI, c.Sockets.DialContext
+	config.GasLimit = cluster.DefaultGasLimit
 	c.Check(config.FeeRecipient.UnmarshalJSON([]byte(`"` + clustertest.FeeRecipient + `"`)))
 	client := validatorclient.Start(c.Context(), config)
 	c.Cleanup(client.Stop)
@@ -165,7 +167,9 @@ func TestSlashingProtectionOverrulesAValidatorClient(t *testing.T) {
 		c.Check(os.WriteFile(history, fmt.Appendf(nil,
 			`{"metadata": {"interchange_format_version": "5", "genesis_validators_root": %q}, "data": [%s]}`,
 			c.Chain.GenesisValidatorsRoot().String(), strings.Join(records, ",")), 0o600))
-		c.Operators[0].Do(func(cmd clustertest.Command) error { return ops.ImportSlashing(cmd.Dir, history, cmd.Console) })
+		c.Operators[0].Do(func(cmd clustertest.Command) error {
+			return ops.ImportSlashing(cmd.Dir, history, cmd.Console)
+		})
 		c.Operators[1].Start()
 		c.Operators[2].Start()
 		client := startClient(c, c.Operators[0], validatorclient.Config{})
@@ -240,7 +244,8 @@ func TestValidatorAPIPassesOnOnlyWhatAClientNeeds(t *testing.T) {
 
 		const validators, votes = "/eth/v1/beacon/states/head/validators", "POST /eth/v2/beacon/pool/attestations"
 		whole, share := c.Validators[0].PublicKey.String(), o.Shares[0].PublicKey().String()
-		farVote := fmt.Sprintf(`[{"attester_index": "32", "data": {"slot": "999"}, "signature": "%#x"}]`, phase0.BLSSignature{})
+		farVote := fmt.Sprintf(`[{"attester_index": "32", "data": {"slot": "999"}, "signature": "%#x"}]`,
+			phase0.BLSSignature{})
 		for _, bad := range []struct {
 			route, body string
 			header      []string
@@ -262,7 +267,8 @@ func TestValidatorAPIPassesOnOnlyWhatAClientNeeds(t *testing.T) {
 			{"GET /eth/v1/beacon/genesis", "", []string{"Host", "rebound.example"}, 403, "localhost"},
 			{"GET /eth/v1/beacon/genesis", "", []string{"Origin", "http://page.example"}, 403, "browsers"},
 		} {
-			if status, answer := call(bad.route, bad.body, bad.header...); status != bad.status || !strings.Contains(answer, bad.says) {
+			if status, answer := call(bad.route, bad.body, bad.header...); status != bad.status ||
+				!strings.Contains(answer, bad.says) {
 				c.Errorf("%s: %d %s", bad.route, status, answer)
 			}
 		}
@@ -270,8 +276,31 @@ func TestValidatorAPIPassesOnOnlyWhatAClientNeeds(t *testing.T) {
 			c.Errorf("%d requests reached the beacon node", passedOn.Load())
 		}
 		doctorSays(c, o, "a validator's whole key")
-		if _, answer := call("GET "+validators+"/"+share, ""); !strings.Contains(answer, share) || strings.Contains(answer, whole) {
+		if _, answer := call("GET "+validators+"/"+share, ""); !strings.Contains(answer, share) ||
+			strings.Contains(answer, whole) {
 			c.Errorf("the validator is shown as %s", answer)
+		}
+
+		// Four of the largest bodies are all that a slot allows.
+		largest := strings.Repeat(" ", 32<<20+2<<10)
+		c.Sleep(clustertest.SlotTime)
+		for range 4 {
+			if status, _ := call("POST /eth/v1/validator/register_validator", largest); status != http.StatusOK {
+				c.Errorf("the largest body got %d", status)
+			}
+		}
+		if status, _ := call("POST /eth/v1/validator/register_validator", "[]"); status != http.StatusTooManyRequests {
+			c.Errorf("one more got %d", status)
+		}
+		c.Sleep(clustertest.SlotTime)
+		answered := 0
+		for range 8200 {
+			if status, _ := call("GET /eth/v1/node/health", ""); status == http.StatusOK {
+				answered++
+			}
+		}
+		if answered != 8192+2*2 {
+			c.Errorf("%d requests were answered in a slot", answered)
 		}
 	})
 }
@@ -293,7 +322,8 @@ func TestExportedSharesAreTheOperatorsOwn(t *testing.T) {
 			password, err := os.ReadFile(name + ".txt")
 			c.Check(err)
 			share, err := opener.Decrypt(c.Context(), k, string(password))
-			if info, _ := os.Stat(name + ".txt"); err != nil || share.PublicKey() != want.PublicKey() || info.Mode() != 0o600 {
+			if info, _ := os.Stat(name + ".txt"); err != nil || share.PublicKey() != want.PublicKey() ||
+				info.Mode() != 0o600 {
 				c.Errorf("share %d: %v", v, err)
 			}
 		}

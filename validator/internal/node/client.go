@@ -43,7 +43,8 @@ func (n *Node) openValidatorAPI(ctx context.Context) error {
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return fmt.Errorf("the address %s is in use; stop what holds it, or give another with --validator-api", address)
 	} else if err != nil {
-		return fmt.Errorf("cannot listen for the validator client (%w); give --validator-api an address of this machine", err)
+		return fmt.Errorf("cannot listen for the validator client (%w); "+
+			"give --validator-api an address of this machine", err)
 	}
 	n.validatorAPI = &duties.ValidatorAPI{Listener: listener}
 	for _, validator := range n.keys.Cluster.Validators {
