@@ -85,6 +85,7 @@ and the node may be running. A plan with no change only renews the shares.`,
 	flags.IntVar(&config.NewValidators, "add-validators", 0, "how many new keys to make")
 	flags.StringVar(&config.Out, "out", "", "new `file` to write")
 	depositFlags(cmd, &config.Deposit)
+	validatorsFileFlag(cmd, &config.ValidatorsFile)
 	require(cmd, "out")
 	return cmd
 }

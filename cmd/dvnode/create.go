@@ -40,6 +40,7 @@ holds whole, use 'dvnode create definition' and 'dvnode dkg'.`,
 	flags.StringVar(&config.Out, "out", "", "new or empty `folder` to write to")
 	termsFlags(cmd, &config.Terms)
 	depositFlags(cmd, &config.Deposit)
+	validatorsFileFlag(cmd, &config.ValidatorsFile)
 	require(cmd, "operators", "network", "fee-recipient", "out")
 	return cmd
 }
@@ -66,10 +67,11 @@ func newCreateDefinitionCommand() *cobra.Command {
 	flags.StringVar(&config.Out, "out", "", "new `file` to write")
 	termsFlags(cmd, &config.Terms)
 	depositFlags(cmd, &config.Deposit)
+	validatorsFileFlag(cmd, &config.ValidatorsFile)
 	moveFlags(cmd, &config.From)
 	require(cmd, "operator", "out")
 	requireUnless(cmd, []string{"from-charon"}, "network", "fee-recipient")
-	requireUnless(cmd, []string{"from-charon", "from-ssv"}, "validators", "withdrawal-address")
+	requireUnless(cmd, []string{"from-charon", "from-ssv", "validators-file"}, "validators", "withdrawal-address")
 	return cmd
 }
 
@@ -90,6 +92,11 @@ func termsFlags(cmd *cobra.Command, terms *validator.Terms) {
 	choices(cmd, "network", "mainnet", "hoodi", "sepolia", "gnosis", "chiado")
 	choices(cmd, "auth", "hmac", "bls")
 	choices(cmd, "mode", "fast", "paper")
+}
+
+func validatorsFileFlag(cmd *cobra.Command, into *string) {
+	cmd.Flags().StringVar(into, "validators-file", "", "CSV `file` with a row for each new validator: "+
+		"its withdrawal_address, fee_recipient, amount and credential_type")
 }
 
 func depositFlags(cmd *cobra.Command, deposit *validator.Deposit) {

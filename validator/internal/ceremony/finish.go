@@ -31,11 +31,13 @@ func (r *run) signDeposits(ctx context.Context, s *session, keys datadir.Keys) e
 	bar := cli.NewBar(r.Options.Progress, "Signing deposits", count)
 	defer bar.Close()
 	var signatures []tbls.Signature
+	deposits := r.Plan.definition().EachDeposit()
 	for from := 0; from < count; from += perRound {
 		var batch []tbls.Signature
 		var err error
 		if first, size := len(keys.Shares)-count+from, min(perRound, count-from); r.isOperator() {
-			batch, err = r.signDepositBatch(ctx, s, keys.Cluster.Validators[first:first+size], keys.Shares[first:first+size])
+			batch, err = r.signDepositBatch(ctx, s, deposits[from:],
+				keys.Cluster.Validators[first:first+size], keys.Shares[first:first+size])
 		} else {
 			_, err = s.gather(ctx, nil)
 		}
@@ -49,11 +51,13 @@ func (r *run) signDeposits(ctx context.Context, s *session, keys datadir.Keys) e
 	return r.record(committed)
 }
 
-func (r *run) signDepositBatch(ctx context.Context, s *session, validators []cluster.Validator, secrets []tbls.SecretKey) ([]tbls.Signature, error) {
+func (r *run) signDepositBatch(ctx context.Context, s *session, deposits cluster.Deposits,
+	validators []cluster.Validator, secrets []tbls.SecretKey,
+) ([]tbls.Signature, error) {
 	partials := make([]tbls.Partial, len(validators))
 	own := make([]byte, len(validators)*tbls.ShareSize)
 	err := cli.Each(ctx, nil, "", len(validators), func(i int) error {
-		root, err := r.Plan.Deposit.SigningRoot(r.Plan.Network, validators[i].PublicKey)
+		root, err := deposits[i].SigningRoot(r.Plan.Network, validators[i].PublicKey)
 		partials[i] = tbls.Partial{Digest: tbls.Hash(root[:]), Key: validators[i].PublicKey, KeyShares: validators[i].Shares, Shares: map[int]*tbls.Share{}}
 		share := secrets[i].SignShare(partials[i].Digest)
 		copy(own[i*tbls.ShareSize:], share[:])
@@ -208,7 +212,8 @@ func (r *run) writeDeposits(path string, c *cluster.Cluster) error {
 	if len(signatures) > len(keys) {
 		return fmt.Errorf("%s is damaged; copy the deposit data from another operator", filepath.Join(r.Dir.Path, journalName))
 	}
-	text, err := r.journal.Deposit.Encode(c.Network, keys[len(keys)-len(signatures):], signatures)
+	deposits := r.journal.Deposits.Or(r.journal.Deposit, len(signatures))
+	text, err := deposits.Encode(c.Network, keys[len(keys)-len(signatures):], signatures)
 	if err != nil {
 		return err
 	}

@@ -44,15 +44,16 @@ type journal struct {
 	KeepsPledges bool    `json:"keeps_pledges,omitempty"`
 
 	Deposit           cluster.Deposit  `json:"deposit,omitzero"`
+	Deposits          cluster.Deposits `json:"deposits,omitempty"`           // in place of Deposit
 	DepositSignatures []tbls.Signature `json:"deposit_signatures,omitempty"` // of the cluster's last validators
 	Signatures        []userfile.Hex   `json:"signatures,omitempty"`         // on the cluster file
 }
 
-func journalFormat() stored.Header { return stored.Header{Format: "dvnode-ceremony", Version: 1} }
+func journalFormat(deposits bool) stored.Header { return formatOf("dvnode-ceremony", deposits) }
 
 // readJournal returns the zero journal for a directory that has seen no ceremony.
 func readJournal(dir string) (j journal, err error) {
-	err = stored.Read(filepath.Join(dir, journalName), maxJournalSize, journalFormat(), &j)
+	err = stored.Read(filepath.Join(dir, journalName), maxJournalSize, journalFormat(true), &j)
 	if errors.Is(err, fs.ErrNotExist) {
 		return journal{}, nil
 	}
@@ -79,7 +80,7 @@ func (j *journal) releasePledge() {
 // record puts the journal on disk at a step.
 func (r *run) record(s step) error {
 	next := r.journal
-	next.Header, next.Step, next.KeepsPledges = journalFormat(), s, true
+	next.Header, next.Step, next.KeepsPledges = journalFormat(len(next.Deposits) > 0), s, true
 	if next.finished() {
 		next.Pledge = nil
 	}

@@ -158,6 +158,7 @@ func (r *run) stage(ctx context.Context, keys datadir.Keys) error {
 		return err
 	}
 	r.journal = r.journal.restaged(r.Plan.Hash(), keys.Cluster, r.Plan.Deposit)
+	r.journal.Deposits = r.Plan.Deposits
 	if err := r.record(staging); err != nil || !r.isOperator() {
 		return err
 	}

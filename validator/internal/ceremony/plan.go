@@ -22,8 +22,9 @@ type Plan struct {
 	stored.Header
 	ID userfile.Hex `json:"id"` // tells apart plans that are otherwise alike
 	cluster.Terms
-	NewValidators userfile.Uint   `json:"new_validators"`
-	Deposit       cluster.Deposit `json:"deposit,omitzero"`
+	NewValidators userfile.Uint    `json:"new_validators"`
+	Deposit       cluster.Deposit  `json:"deposit,omitzero"`
+	Deposits      cluster.Deposits `json:"deposits,omitempty"` // in place of Deposit
 	// Helpers are operators of Previous, by number, that hand over their shares as they leave.
 	Helpers []int `json:"helpers"`
 	// Previous is the cluster whose validators are reshared. It is nil for a first ceremony.
@@ -32,11 +33,21 @@ type Plan struct {
 	Origin *cluster.Origin `json:"-"`
 }
 
-func planFormat() stored.Header { return stored.Header{Format: "dvnode-reshare-plan", Version: 1} }
+// formatOf keeps version 2 for a file with a deposit for each validator, so that the first release reads the others.
+func formatOf(format string, deposits bool) stored.Header {
+	if deposits {
+		return stored.Header{Format: format, Version: 2}
+	}
+	return stored.Header{Format: format, Version: 1}
+}
+
+func planFormat(deposits bool) stored.Header { return formatOf("dvnode-reshare-plan", deposits) }
 
 // PlanOf returns the plan that makes a definition's cluster.
 func PlanOf(d *cluster.Definition) *Plan {
-	return &Plan{ID: d.ID, Terms: d.Terms, NewValidators: d.Validators, Deposit: d.Deposit, Origin: d.Origin}
+	return &Plan{
+		ID: d.ID, Terms: d.Terms, NewValidators: d.Validators, Deposit: d.Deposit, Deposits: d.Deposits, Origin: d.Origin,
+	}
 }
 
 // Change is how a cluster is to differ. Operators are given by name.
@@ -46,14 +57,15 @@ type Change struct {
 	Settings        cluster.Settings
 	NewValidators   int
 	Deposit         cluster.Deposit
+	Deposits        cluster.Deposits
 }
 
 // NewPlan returns a checked plan with a new ID. Newcomers take the numbers of those who leave, so that
 // those who stay keep theirs as far as possible.
 func NewPlan(previous *cluster.Cluster, change Change) (*Plan, error) {
 	p := &Plan{
-		Header: planFormat(), ID: make([]byte, 16), Terms: previous.Terms,
-		NewValidators: userfile.Uint(change.NewValidators), Deposit: change.Deposit, Previous: previous,
+		Header: planFormat(len(change.Deposits) > 0), ID: make([]byte, 16), Terms: previous.Terms, Previous: previous,
+		NewValidators: userfile.Uint(change.NewValidators), Deposit: change.Deposit, Deposits: change.Deposits,
 	}
 	rand.Read(p.ID)
 	p.Settings = change.Settings
@@ -109,7 +121,7 @@ func nameList(operators []cluster.Operator) string {
 // ReadPlan reads and checks a reshare's plan.
 func ReadPlan(path string) (*Plan, error) {
 	p := new(Plan)
-	if err := stored.Read(path, maxPlanSize, planFormat(), p); err != nil {
+	if err := stored.Read(path, maxPlanSize, planFormat(true), p); err != nil {
 		return nil, err
 	}
 	if p.Previous == nil || p.Previous.Verify() != nil {
@@ -138,10 +150,7 @@ func (p *Plan) validate() error {
 		return fmt.Errorf("it takes %d of the present operators to hand the keys over, and only %d would take part; name %d of those who leave with --helper",
 			p.Previous.Threshold(), present, p.Previous.Threshold()-present)
 	}
-	if p.NewValidators == 0 {
-		return nil
-	}
-	return p.Deposit.Validate(p.Network)
+	return p.definition().EachDeposit().Validate(p.Network, int(p.NewValidators))
 }
 
 func (p *Plan) stays(operator cluster.Operator) bool {
@@ -170,7 +179,7 @@ func (p *Plan) Encode() ([]byte, error) {
 
 func (p *Plan) definition() *cluster.Definition {
 	return &cluster.Definition{
-		ID: p.ID, Validators: p.NewValidators, Deposit: p.Deposit, Terms: p.Terms, Origin: p.Origin,
+		ID: p.ID, Validators: p.NewValidators, Deposit: p.Deposit, Deposits: p.Deposits, Terms: p.Terms, Origin: p.Origin,
 	}
 }
 
@@ -212,7 +221,7 @@ func (p *Plan) Describe() string {
 	text.WriteString(p.Terms.Describe())
 	fmt.Fprintf(&text, "Validators     %d that keep their public keys, and %d new\n", len(p.Previous.Validators), p.NewValidators)
 	if p.NewValidators > 0 {
-		text.WriteString(p.Deposit.Describe(p.Network))
+		text.WriteString(p.definition().EachDeposit().Describe(p.Network, len(p.Previous.Validators)))
 	}
 	return text.String()
 }

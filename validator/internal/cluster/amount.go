@@ -13,7 +13,8 @@ import (
 const (
 	ether      = 1_000_000_000
 	minDeposit = ether
-	maxDeposit = 2048 * ether
+	// MaxDeposit is all that a validator with 0x02 credentials can stake.
+	MaxDeposit = 2048 * ether
 	// FullDeposit starts a validator, and is all that one with 0x01 credentials can stake.
 	FullDeposit = 32 * ether
 )

@@ -16,22 +16,26 @@ type Definition struct {
 	ID         userfile.Hex  `json:"id"`
 	Validators userfile.Uint `json:"validators"`
 	Deposit    Deposit       `json:"deposit,omitzero"`
+	Deposits   Deposits      `json:"deposits,omitempty"` // in place of Deposit
 	Terms
 	// Origin is the cluster whose validators are taken over, in place of making any.
 	Origin *Origin `json:"origin,omitempty"`
 }
 
-// definitionFormat keeps version 2 for moves, so that earlier releases read all other definitions.
-func definitionFormat(move bool) stored.Header {
-	if move {
+// definitionFormat keeps version 2 for what needs it, so that the first release reads all other definitions.
+func definitionFormat(extended bool) stored.Header {
+	if extended {
 		return stored.Header{Format: "dvnode-definition", Version: 2}
 	}
 	return stored.Header{Format: "dvnode-definition", Version: 1}
 }
 
 // NewDefinition returns a checked definition with a new ID.
-func NewDefinition(terms Terms, validators int, deposit Deposit) (*Definition, error) {
-	d := &Definition{definitionFormat(false), make([]byte, 16), userfile.Uint(max(validators, 0)), deposit, terms, nil}
+func NewDefinition(terms Terms, validators int, deposit Deposit, each ...Deposit) (*Definition, error) {
+	d := &Definition{
+		Header: definitionFormat(len(each) > 0), ID: make([]byte, 16), Terms: terms,
+		Validators: userfile.Uint(max(validators, 0)), Deposit: deposit, Deposits: each,
+	}
 	rand.Read(d.ID)
 	return d, d.validate()
 }
@@ -45,14 +49,9 @@ func NewMove(terms Terms, origin *Origin) (*Definition, error) {
 
 // ReadDefinition reads and checks a definition file.
 func ReadDefinition(path string) (*Definition, error) {
-	text, err := userfile.Read(path, maxFileSize)
-	if err != nil {
-		return nil, err
-	}
 	d := new(Definition)
-	_ = userfile.Unmarshal(text, &d.Header) // Parse says what is wrong.
-	if err := stored.Parse(text, definitionFormat(d.Version > 1), d); err != nil {
-		return nil, fmt.Errorf("cannot read %s: %w", path, err)
+	if err := stored.Read(path, maxFileSize, definitionFormat(true), d); err != nil {
+		return nil, err
 	}
 	d.TidyNames()
 	if err := d.validate(); err != nil {
@@ -68,8 +67,11 @@ func (d *Definition) validate() error {
 	if err := d.Validate(int(min(d.Validators, 1<<31-1))); err != nil {
 		return err
 	}
-	return d.Deposit.Validate(d.Network)
+	return d.EachDeposit().Validate(d.Network, int(d.Validators))
 }
+
+// EachDeposit returns the deposit of each new validator.
+func (d *Definition) EachDeposit() Deposits { return d.Deposits.Or(d.Deposit, int(d.Validators)) }
 
 // Encode returns the definition file.
 func (d *Definition) Encode() ([]byte, error) { return stored.Encode(d) }
@@ -82,6 +84,7 @@ func (d *Definition) Hash() Hash {
 	h.bytes(d.Deposit.Credentials())
 	h.number(uint64(d.Deposit.Gwei))
 	d.hashInto(h)
+	d.Deposits.hashInto(h)
 	if d.Origin != nil {
 		origin := d.Origin.Hash()
 		h.bytes(origin[:])
@@ -96,5 +99,5 @@ func (d *Definition) Describe() string {
 			d.Hash().Grouped(), d.Terms.Describe(), d.Origin.describe(d.Operators))
 	}
 	return fmt.Sprintf("Definition     %s\n%sValidators     %d\n%s",
-		d.Hash().Grouped(), d.Terms.Describe(), d.Validators, d.Deposit.Describe(d.Network))
+		d.Hash().Grouped(), d.Terms.Describe(), d.Validators, d.EachDeposit().Describe(d.Network, 0))
 }

@@ -31,11 +31,12 @@ func (d Deposit) Validate(network Network) error {
 	case d.WithdrawalAddress == Address{}:
 		return errors.New("new keys need a withdrawal address, which has no default because the stake returns to it " +
 			"for good; give --withdrawal-address")
-	case d.Gwei < minDeposit || d.Gwei > maxDeposit:
+	case d.Gwei < minDeposit || d.Gwei > MaxDeposit:
 		return fmt.Errorf("a deposit must be from %s to %s, and this is %s",
-			strings.Fields(amount(minDeposit))[0], amount(maxDeposit), amount(d.Gwei))
+			strings.Fields(amount(minDeposit))[0], amount(MaxDeposit), amount(d.Gwei))
 	case d.Gwei > FullDeposit && !d.Compounding:
-		return fmt.Errorf("only %s of a deposit of %s would be staked; lower the amount or give --compounding",
+		return fmt.Errorf("only %s of a deposit of %s would be staked; lower the amount, "+
+			"or choose 0x02 credentials as --compounding does",
 			amount(FullDeposit), amount(d.Gwei))
 	}
 	return nil
@@ -100,8 +101,17 @@ type launchpadEntry struct {
 
 // Encode returns the launchpad's file, given each key's signature on its SigningRoot.
 func (d Deposit) Encode(network Network, keys []tbls.PublicKey, signatures []tbls.Signature) ([]byte, error) {
+	return Deposits{}.Or(d, len(keys)).Encode(network, keys, signatures)
+}
+
+// Encode is Deposit.Encode with a deposit for each key.
+func (all Deposits) Encode(network Network, keys []tbls.PublicKey, signatures []tbls.Signature) ([]byte, error) {
+	if err := all.Validate(network, len(keys)); err != nil {
+		return nil, err
+	}
 	entries := make([]launchpadEntry, len(keys))
 	for i, key := range keys {
+		d := all[i]
 		data := phase0.DepositData{
 			PublicKey:             phase0.BLSPubKey(key),
 			WithdrawalCredentials: d.Credentials(),

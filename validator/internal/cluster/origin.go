@@ -122,7 +122,7 @@ func (o *Origin) Verify() error {
 }
 
 func (d *Definition) validateMove() error {
-	if d.Validators != 0 || d.Deposit != (Deposit{}) || d.Header != definitionFormat(true) {
+	if d.Validators != 0 || d.Deposit != (Deposit{}) || len(d.Deposits) > 0 || d.Header != definitionFormat(true) {
 		return errors.New("a move has version 2, and makes no new validators; write the definition again")
 	}
 	if err := d.Origin.Verify(); err != nil {

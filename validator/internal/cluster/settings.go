@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/alea-dv/dvnode/internal/userfile"
@@ -45,6 +46,42 @@ func (s Settings) Validate() error {
 		err = cmp.Or(err, checkGasLimit(cmp.Or(override.GasLimit, s.GasLimit)))
 	}
 	return err
+}
+
+// WithFeeRecipients returns the settings with fee recipients for new validators, from the position first on.
+// One whose address is zero gets the cluster's.
+func (s Settings) WithFeeRecipients(first int, recipients []Address) Settings {
+	s.Overrides = slices.Clone(s.Overrides)
+	groups := map[Address]int{}
+	for i, override := range s.Overrides {
+		if s.Overrides[i].Validators = slices.Clone(override.Validators); override.GasLimit == 0 {
+			groups[override.FeeRecipient] = i
+		}
+	}
+	for i, recipient := range recipients {
+		if recipient == (Address{}) || recipient == s.FeeRecipient {
+			continue
+		}
+		if _, exists := groups[recipient]; !exists {
+			groups[recipient], s.Overrides = len(s.Overrides), append(s.Overrides, Override{FeeRecipient: recipient})
+		}
+		group := &s.Overrides[groups[recipient]]
+		group.Validators = append(group.Validators, first+i)
+	}
+	return s
+}
+
+// OfFirst returns the settings without those of any but the first so many validators.
+func (s Settings) OfFirst(validators int) Settings {
+	all := s.Overrides
+	s.Overrides = nil
+	for _, override := range all {
+		later := func(position int) bool { return position >= validators }
+		if override.Validators = slices.DeleteFunc(slices.Clone(override.Validators), later); len(override.Validators) > 0 {
+			s.Overrides = append(s.Overrides, override)
+		}
+	}
+	return s
 }
 
 func checkGasLimit(limit userfile.Uint) error {

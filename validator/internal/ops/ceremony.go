@@ -121,7 +121,7 @@ func (c CeremonyConfig) noteSettings(dir *datadir.Dir, plan *ceremony.Plan) erro
 		return err
 	}
 	before, beforeErr := json.Marshal(present)
-	after, afterErr := json.Marshal(plan.Settings)
+	after, afterErr := json.Marshal(plan.Settings.OfFirst(len(member.Cluster.Validators)))
 	if !bytes.Equal(before, after) {
 		cli.Warn(c.Console, "this plan changes the fee recipient or gas limit, or predates a change; until now they were as follows")
 		cli.Tell(c.Console, present.Describe())

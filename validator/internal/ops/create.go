@@ -1,6 +1,7 @@
 package ops
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,6 +32,8 @@ type ClusterConfig struct {
 	// Validators is how many new keys to make, for which Deposit is required.
 	Validators int
 	Deposit    Deposit
+	// ValidatorsFile is a CSV file with a row for each new validator. Deposit then fills its empty cells.
+	ValidatorsFile string
 
 	// SplitKeys is a folder of keystores to split in place of making new keys.
 	SplitKeys       string
@@ -65,7 +68,7 @@ func CreateCluster(ctx context.Context, config ClusterConfig) (*CreatedCluster, 
 			return nil, err
 		}
 	}
-	for range config.Validators {
+	for range d.deposits {
 		d.secrets = append(d.secrets, tbls.GenerateKey())
 	}
 	if err := d.deal(ctx); err != nil {
@@ -89,7 +92,7 @@ func CreateCluster(ctx context.Context, config ClusterConfig) (*CreatedCluster, 
 type dealer struct {
 	config     ClusterConfig
 	cluster    *cluster.Cluster
-	deposit    cluster.Deposit
+	deposits   cluster.Deposits // of the new keys
 	identities []*p2p.Identity
 	secrets    []tbls.SecretKey
 	history    slashing.History
@@ -100,16 +103,17 @@ type dealer struct {
 func newDealer(config ClusterConfig) (*dealer, error) {
 	split := config.SplitKeys != ""
 	switch {
-	case split == (config.Validators != 0):
-		return nil, errors.New("give either --validators, for new keys, or --split-keys, for keys that you have")
+	case split == (config.Validators != 0 || config.ValidatorsFile != ""):
+		return nil, errors.New("give either --validators or --validators-file, for new keys, " +
+			"or --split-keys, for keys that you have")
 	case !split && (config.PasswordFile != "" || len(config.SlashingHistory) > 0):
 		return nil, errors.New("new keys have no password or history; give --split-keys, or leave out --password-file and --slashing-history")
 	case config.Out == "":
 		return nil, errors.New("give --out, the folder to write the cluster to")
 	}
 	validators := config.Validators
-	if split {
-		validators = 1
+	if split || config.ValidatorsFile != "" {
+		validators = 1 // until they are counted
 	}
 	if err := cluster.CheckSize(config.Operators, validators); err != nil {
 		return nil, err
@@ -139,14 +143,20 @@ func newDealer(config ClusterConfig) (*dealer, error) {
 	if d.cluster.Terms, err = config.parse(operators); err != nil {
 		return nil, err
 	}
-	if !split || config.Deposit.WithdrawalAddress != "" {
-		if d.deposit, err = config.Deposit.parse(d.cluster.Network); err != nil {
-			return nil, err
+	if split {
+		if config.Deposit != (Deposit{}) {
+			cli.Warn(config.Console,
+				"split keys keep the deposit and withdrawal address that they have, so no deposit data is made")
 		}
+		_, err := config.Deposit.read(d.cluster.Network)
+		return d, cmp.Or(err, d.cluster.Validate(validators))
 	}
-	if split && config.Deposit != (Deposit{}) {
-		cli.Warn(config.Console, "split keys keep the deposit and withdrawal address that they have, so no deposit data is made")
+	made := newValidators{count: config.Validators, flags: config.Deposit, file: config.ValidatorsFile}
+	common, each, validators, err := made.plan(d.cluster.Network, &d.cluster.Settings, config.Console)
+	if err != nil {
+		return nil, err
 	}
+	d.deposits = each.Or(common, validators)
 	return d, d.cluster.Validate(validators)
 }
 
@@ -197,14 +207,14 @@ func (d *dealer) write(ctx context.Context, out string) error {
 	}
 	signatures := make([]tbls.Signature, len(d.secrets))
 	err := cli.Each(ctx, options.Progress, "Signing deposits", len(d.secrets), func(v int) error {
-		root, err := d.deposit.SigningRoot(c.Network, c.Validators[v].PublicKey)
+		root, err := d.deposits[v].SigningRoot(c.Network, c.Validators[v].PublicKey)
 		signatures[v] = d.secrets[v].Sign(root[:])
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	file, err := d.deposit.Encode(c.Network, c.PublicKeys(), signatures)
+	file, err := d.deposits.Encode(c.Network, c.PublicKeys(), signatures)
 	if err != nil {
 		return err
 	}
@@ -221,7 +231,7 @@ func (d *dealer) report(created *CreatedCluster) {
 	if d.cluster.Split {
 		steps = append([]string{"Stop the old validator client for good, and take the keys out of it. Running both gets them slashed."}, steps...)
 	} else {
-		cli.Printf(console, "%s", d.deposit.Describe(d.cluster.Network))
+		cli.Printf(console, "%s", d.deposits.Describe(d.cluster.Network, 0))
 		steps = append(steps, fmt.Sprintf("Once they all run, deposit with %s.", filepath.Join(d.config.Out, datadir.DepositDataName)))
 	}
 	cli.Printf(console, "\nNext:\n  - %s\n", strings.Join(steps, "\n  - "))

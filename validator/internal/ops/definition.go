@@ -57,6 +57,8 @@ type DefinitionConfig struct {
 	Operators  []string
 	Validators int
 	Deposit    Deposit
+	// ValidatorsFile is a CSV file with a row for each new validator. Deposit then fills its empty cells.
+	ValidatorsFile string
 	// From names a cluster whose validators are taken over, in place of making any.
 	From MoveFrom
 	// Out is a file that does not exist.
@@ -99,11 +101,12 @@ func (c DefinitionConfig) defineNew(operators []cluster.Operator) (*cluster.Defi
 	if err != nil {
 		return nil, err
 	}
-	deposit, err := c.Deposit.parse(terms.Network)
+	validators := newValidators{count: c.Validators, flags: c.Deposit, file: c.ValidatorsFile}
+	deposit, each, count, err := validators.plan(terms.Network, &terms.Settings, c.Console)
 	if err != nil {
 		return nil, err
 	}
-	return cluster.NewDefinition(terms, c.Validators, deposit)
+	return cluster.NewDefinition(terms, count, deposit, each...)
 }
 
 // parseRecords takes entries that may each hold several records.

@@ -54,7 +54,7 @@ func (c DefinitionConfig) defineMove(operators []cluster.Operator) (*cluster.Def
 	switch {
 	case (c.From.Charon == "") == (len(c.From.SSV) == 0):
 		err = errors.New("a move comes from one cluster; give either --from-charon or --from-ssv")
-	case c.Validators != 0 || c.Deposit != Deposit{}:
+	case c.Validators != 0 || c.Deposit != Deposit{} || c.ValidatorsFile != "":
 		err = errors.New("a move makes no new validators, and cannot change where the old ones withdraw to; " +
 			"leave out --validators and the deposit's flags, and add validators later with 'dvnode reshare'")
 	case c.From.Charon != "":

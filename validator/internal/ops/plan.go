@@ -20,6 +20,8 @@ type PlanConfig struct {
 	Add           []string
 	NewValidators int
 	Deposit       Deposit
+	// ValidatorsFile is a CSV file with a row for each new validator. Deposit then fills its empty cells.
+	ValidatorsFile string
 	// Out is a file that does not exist.
 	Out     string
 	Console cli.Console
@@ -41,8 +43,10 @@ func PlanReshare(config PlanConfig) error {
 	switch {
 	case config.NewValidators < 0:
 		return errors.New("a reshare cannot remove validators; end them with 'dvnode exit'")
-	case config.NewValidators > 0:
-		change.Deposit, err = config.Deposit.parse(member.Cluster.Network)
+	case config.NewValidators > 0 || config.ValidatorsFile != "":
+		added := newValidators{config.NewValidators, config.Deposit, config.ValidatorsFile, len(member.Cluster.Validators)}
+		change.Deposit, change.Deposits, change.NewValidators, err =
+			added.plan(member.Cluster.Network, &change.Settings, config.Console)
 	case config.Deposit != Deposit{}:
 		err = errors.New("a withdrawal address and an amount apply only to new validators, and cannot be changed for the others; give --add-validators, or leave them out")
 	}

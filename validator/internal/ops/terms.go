@@ -45,7 +45,13 @@ type Deposit struct {
 	Amount string
 }
 
-func (d Deposit) parse(network cluster.Network) (deposit cluster.Deposit, err error) {
+func (d Deposit) parse(network cluster.Network) (cluster.Deposit, error) {
+	deposit, err := d.read(network)
+	return deposit, cmp.Or(err, deposit.Validate(network))
+}
+
+// read is parse for flags that a file may complete.
+func (d Deposit) read(network cluster.Network) (deposit cluster.Deposit, err error) {
 	deposit = cluster.Deposit{Compounding: d.Compounding, Gwei: cluster.FullDeposit}
 	if d.Amount != "" {
 		if deposit.Gwei, err = network.Coin().Parse(d.Amount); err != nil {
@@ -57,5 +63,5 @@ func (d Deposit) parse(network cluster.Network) (deposit cluster.Deposit, err er
 			return deposit, cli.FlagError("withdrawal-address", err)
 		}
 	}
-	return deposit, deposit.Validate(network)
+	return deposit, nil
 }

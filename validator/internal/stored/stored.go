@@ -17,8 +17,8 @@ type Header struct {
 	Version userfile.Uint `json:"version"`
 }
 
-// Read decodes a file that must have the header want. Its errors name the
-// file, and match fs.ErrNotExist if there is none.
+// Read decodes a file that must have the format of want, in its version or an earlier one. Its errors
+// name the file, and match fs.ErrNotExist if there is none.
 func Read[T any](path string, limit int64, want Header, into *T) error {
 	text, err := userfile.Read(path, limit)
 	if err != nil {
@@ -43,7 +43,7 @@ func Parse[T any](text []byte, want Header, into *T) error {
 		return fmt.Errorf("it is a %.40q file, where a %s file is needed", got.Format, want.Format)
 	case got.Version > want.Version:
 		return fmt.Errorf("it has version %d and this dvnode reads version %d; upgrade dvnode", got.Version, want.Version)
-	case got.Version != want.Version:
+	case got.Version == 0:
 		err = errors.New("it has no version that dvnode ever wrote")
 	default:
 		err = userfile.Unmarshal(text, into)
