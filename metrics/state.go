@@ -111,7 +111,8 @@ func newStateCollector(state func() State) *stateCollector {
 		"Validators' duties of the last 96 slots, as the status page counts them.", "result")
 	c.gaps = describe("dvnode_unchecked_slots",
 		"Slots in recent gaps, whose duties could not be checked against the chain.")
-	c.choice = describe("dvnode_block_choice", "1 once blocks are chosen by their value, and 0 while the quickest wins.")
+	c.choice = describe("dvnode_block_choice",
+		"1 once blocks are chosen by their value, and 0 while the quickest wins.")
 	c.demotions = describe("dvnode_operator_demotions_total",
 		"Times that the operator was demoted for a bad block. A restart keeps the count.", "operator")
 	c.demoted = describe("dvnode_operator_demoted_blocks",

@@ -62,7 +62,8 @@ func nodeFlags(cmd *cobra.Command, config *validator.Config) {
 	flags := cmd.Flags()
 	// A string slice would quote a URL that it cannot split, credentials and all.
 	flags.StringArrayVar(&config.Beacons, "beacon", nil, "`URL` of a beacon node's HTTP API; list several, the preferred one first")
-	flags.BoolVar(&config.Builder, "builder", false, "accept blocks from builders (MEV); all operators should agree on this")
+	flags.BoolVar(&config.Builder, "builder", false,
+		"accept blocks from builders (MEV); all operators should agree on this")
 	flags.StringArrayVar(&config.BuilderURLs, "builder-url", nil,
 		"`URL` of a builder to ask for bids from Gloas on, which implies --builder; all operators should list the same")
 	flags.StringVar(&config.ValidatorAPI, "validator-api", "",

@@ -32,12 +32,12 @@ const (
 	headStart = 2 * time.Millisecond
 )
 
-// A small body goes with its claim, if its owner is among the first few in the order. That saves a
+// A small body goes with its claim, if its owner is among the firstOwners in the order. That saves a
 // delay when the very first does not win.
-const (
-	smallBody   = 32_000
-	firstOwners = 4
-)
+const smallBody = 32_000
+
+// firstOwners is smaller for a larger cluster, where each body means more copies.
+func firstOwners(group quorum.Group) int { return max(2, 16/group.All()) }
 
 // Hash is a body's SHA-256. It also names parents.
 type Hash = [sha256.Size]byte
@@ -231,7 +231,7 @@ func (x *Instance) Advance(now time.Time) (wake time.Time) {
 // announce sends this operator's claim, or word that one is coming.
 func (x *Instance) announce() {
 	switch body := x.held[x.own().Hash]; {
-	case x.claimDue && len(body) <= smallBody && x.ahead(x.config.Self, x.up) < firstOwners:
+	case x.claimDue && len(body) <= smallBody && x.ahead(x.config.Self, x.up) < firstOwners(x.group):
 		x.broadcast(message{kind: kindClaim, claim: x.own(), body: body})
 		x.sentToAll(x.own().Hash)
 	case x.claimDue:
@@ -285,7 +285,9 @@ func (x *Instance) conclude() {
 	x.decided, agreed.Value = &bid, nil
 	if body, held := x.held[bid.Hash]; held {
 		confirmed := x.claimed(bid) || x.vouchedFor(bid) || x.twoFaced(bid.Owner)
-		x.decision = &Decision{Bid: bid, Body: body, Confirmed: confirmed, Best: max(x.best(), bid.Value), Agreed: agreed}
+		x.decision = &Decision{
+			Bid: bid, Body: body, Confirmed: confirmed, Best: max(x.best(), bid.Value), Agreed: agreed,
+		}
 	}
 }
 

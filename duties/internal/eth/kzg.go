@@ -20,7 +20,7 @@ var trustedSetup = sync.OnceValues(kzg.NewContext4096Secure)
 // PrepareKZG starts to load what Verify needs, if there is time to finish well before it is needed.
 // On a chain with short slots it would rather delay the duties.
 func PrepareKZG(timeLeft time.Duration) {
-	if timeLeft >= 10*time.Second {
+	if timeLeft >= 7*time.Second {
 		go func() { _, _ = trustedSetup() }() // Verify reports the error.
 	}
 }

@@ -157,7 +157,10 @@ func decodeTransaction(encoded []byte, baseFee float64) (t transaction, ok bool)
 		}
 	}
 	number := func(i int) float64 { return new(uint256.Int).SetBytes(fields[i]).Float64() }
-	t = transaction{max(0, number(feeAt)-baseFee), number(feeAt + 1), number(feeAt + 3), fields[feeAt+2], fields[feeAt+4]}
+	t = transaction{
+		tip: max(0, number(feeAt)-baseFee), gas: number(feeAt + 1),
+		to: fields[feeAt+2], value: number(feeAt + 3), data: fields[feeAt+4],
+	}
 	if feeAt == 3 {
 		t.tip = min(t.tip, number(feeAt-1))
 	}

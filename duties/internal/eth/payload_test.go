@@ -26,7 +26,8 @@ func rlp(first byte, content []byte) []byte {
 // sample encodes a transaction of a type. Its amounts are in gwei.
 func sample(kind byte, tip, fee, gas uint64, to []byte, value uint64, data []byte) bellatrix.Transaction {
 	number := func(n uint64) []byte { return rlp(rlpString, uint256.NewInt(n).Bytes()) }
-	start := [][]byte{number(9), slices.Concat(number(1), number(9)), slices.Concat(number(1), number(9), number(tip*gwei))}
+	start := [][]byte{number(9), slices.Concat(number(1), number(9)),
+		slices.Concat(number(1), number(9), number(tip*gwei))}
 	list := rlp(rlpList, slices.Concat(start[min(kind, 2)], number(fee*gwei), number(gas), rlp(rlpString, to),
 		number(value*gwei), rlp(rlpString, data), number(27), number(1), number(1)))
 	if kind == 0 {
@@ -45,12 +46,13 @@ func TestPaysAtMost(t *testing.T) {
 		transactions list
 		want         phase0.Gwei
 	}{
-		"nothing":                     {us, nil, 0},
-		"a price above the base fee":  {us, list{sample(0, 0, 12, 100, them[:], 5, nil)}, 200},
-		"with an access list":         {us, list{sample(1, 0, 13, 100, nil, 5, long)}, 300},
-		"a tip":                       {us, list{sample(2, 4, 50, 100, them[:], 5, nil)}, 400},
-		"a tip that the fee caps":     {us, list{sample(3, 40, 15, 100, them[:], 5, nil)}, 500},
-		"only the gas that was used":  {us, list{sample(4, 1, 50, 900, nil, 0, nil), sample(2, 3, 50, 600, nil, 0, nil)}, 2200},
+		"nothing":                    {us, nil, 0},
+		"a price above the base fee": {us, list{sample(0, 0, 12, 100, them[:], 5, nil)}, 200},
+		"with an access list":        {us, list{sample(1, 0, 13, 100, nil, 5, long)}, 300},
+		"a tip":                      {us, list{sample(2, 4, 50, 100, them[:], 5, nil)}, 400},
+		"a tip that the fee caps":    {us, list{sample(3, 40, 15, 100, them[:], 5, nil)}, 500},
+		"only the gas that was used": {us, list{sample(4, 1, 50, 900, nil, 0, nil),
+			sample(2, 3, 50, 600, nil, 0, nil)}, 2200},
 		"a builder keeps the tips":    {them, list{sample(2, 4, 50, 100, them[:], 5, nil)}, 0},
 		"and pays by a transfer":      {them, list{sample(2, 4, 50, 100, us[:], 77, nil)}, 77},
 		"or through a contract":       {them, list{sample(2, 4, 50, 100, them[:], 88, slices.Concat(long, us[:]))}, 88},
@@ -58,7 +60,8 @@ func TestPaysAtMost(t *testing.T) {
 		"a transaction that is short": {us, list{sample(2, 4, 50, 100, us[:], 5, nil)[:30]}, unknown},
 	} {
 		payload := Payload{c.feeRecipient, uint256.NewInt(10 * gwei), 1000, c.transactions}
-		if got, known := payload.PaysAtMost([]bellatrix.ExecutionAddress{us}); known && got != c.want || known == (c.want == unknown) {
+		got, known := payload.PaysAtMost([]bellatrix.ExecutionAddress{us})
+		if known && got != c.want || known == (c.want == unknown) {
 			t.Errorf("%s: %d gwei, known %t", name, got, known)
 		}
 	}

@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"errors"
 	"slices"
 	"testing"
 
@@ -18,14 +19,16 @@ import (
 
 func TestClaimedBlockMustFollowFromItsParent(t *testing.T) {
 	rule := Block{
-		Spec: mainnet(t), Slot: 5, Proposer: 7, Randao: phase0.BLSSignature{9}, Payees: []bellatrix.ExecutionAddress{{1}},
+		Spec: mainnet(t), Slot: 5, Proposer: 7, Randao: phase0.BLSSignature{9},
+		Payees: []bellatrix.ExecutionAddress{{1}},
 	}
 	changed := func(change func(*deneb.ExecutionPayload)) *Candidate {
 		c, _ := rule.Decode(ethtest.FuluBlock(t, rule.Spec, 5, rule.Payees[0]))
 		signed, _ := c.Signed(phase0.BLSSignature{}, eth.Blobs{})
 		block := signed.Fulu.SignedBlock.Message
 		change(block.Body.ExecutionPayload)
-		encoded, _, _ := rule.Spec.EncodeFuluProposal(&api.VersionedProposal{Fulu: &apifulu.BlockContents{Block: block}})
+		encoded, _, _ := rule.Spec.EncodeFuluProposal(
+			&api.VersionedProposal{Fulu: &apifulu.BlockContents{Block: block}})
 		c, err := rule.Decode(encoded)
 		if err != nil {
 			t.Fatal(err)
@@ -43,7 +46,7 @@ func TestClaimedBlockMustFollowFromItsParent(t *testing.T) {
 		"withdrawals": func(p *deneb.ExecutionPayload) { p.Withdrawals = append(p.Withdrawals, &capella.Withdrawal{}) },
 	} {
 		block := changed(change).Block
-		if _, doubted := rule.Claimed(block, parent, 1, own).(NotYet); !doubted { //nolint:errorlint // It is not wrapped.
+		if _, doubted := errors.AsType[NotYet](rule.Claimed(block, parent, 1, own)); !doubted {
 			t.Errorf("another %s is not doubted", name)
 		}
 		if err := rule.Claimed(block, parent, 1, nil); err != nil {

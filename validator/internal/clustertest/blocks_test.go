@@ -2,7 +2,6 @@ package clustertest_test
 
 import (
 	"bytes"
-	"encoding/binary"
 	"net/http"
 	"slices"
 	"strings"
@@ -198,7 +197,8 @@ func TestEachOperatorOffersTheBestOfItsBeaconNodes(t *testing.T) {
 			{chain.Faults{PayloadGwei: 3 * usualGwei, BlockDelayMS: 1200}, chain.Faults{}, 3 * usualGwei, 1500},
 			{chain.Faults{PayloadGwei: 3 * usualGwei, BlockDelayMS: 5000}, chain.Faults{}, usualGwei, 1800},
 			// At half its worth, the builder's block loses to the third node's.
-			{chain.Faults{PayloadGwei: 3 * usualGwei, Builder: true}, chain.Faults{PayloadGwei: 2 * usualGwei}, 2 * usualGwei, 300},
+			{chain.Faults{PayloadGwei: 3 * usualGwei, Builder: true}, chain.Faults{PayloadGwei: 2 * usualGwei},
+				2 * usualGwei, 300},
 			{chain.Faults{PayloadGwei: 3 * usualGwei, StaleParent: true}, chain.Faults{}, usualGwei, 300},
 		} {
 			for i := range c.Operators {
@@ -209,7 +209,8 @@ func TestEachOperatorOffersTheBestOfItsBeaconNodes(t *testing.T) {
 				c.Play(1) // Its head is found to be stale.
 			}
 			if r := allBlocks(c, 2); r.PayloadGwei != round.gwei*uint64(r.Block.Done) || r.Block.MaxMS > round.byMS {
-				c.Errorf("with %+v, %d blocks earned %d gwei by %d ms", round.second, r.Block.Done, r.PayloadGwei, r.Block.MaxMS)
+				c.Errorf("with %+v, %d blocks earned %d gwei by %d ms",
+					round.second, r.Block.Done, r.PayloadGwei, r.Block.MaxMS)
 			}
 		}
 	})
@@ -263,7 +264,8 @@ func blobsScenario(c *clustertest.Cluster) {
 		})
 	}
 	if r := playBlocks(c, 4); len(r.Block.Missed)+len(r.Envelope.Missed) != 1 || falseOnes.Load() > 0 {
-		c.Errorf("lost %v and %v, and others published false blobs %d times", r.Block.Missed, r.Envelope.Missed, falseOnes.Load())
+		c.Errorf("lost %v and %v, and others published false blobs %d times",
+			r.Block.Missed, r.Envelope.Missed, falseOnes.Load())
 	}
 	c.Says(c.Operators[0].Log(), "blob 1 does not match the block's commitment")
 	if log := c.Operators[1].Log(); strings.Count(log, "an operator is demoted") != 1 {
@@ -323,7 +325,8 @@ func TestGloasBuildersAreAskedAndTheGasLimitFollowsTheSchedule(t *testing.T) {
 		r := allBlocks(c, 9)
 		mu.Lock()
 		defer mu.Unlock()
-		if blocks := r.Block.Done; r.Blinded != blocks || asked[shared] != 4*blocks || asked[lone] > 0 || told[shared] != blocks {
+		if blocks := r.Block.Done; r.Blinded != blocks || asked[shared] != 4*blocks ||
+			asked[lone] > 0 || told[shared] != blocks {
 			c.Errorf("of %d blocks %d had a bid; builders were asked %v, and told %v", blocks, r.Blinded, asked, told)
 		}
 		if limits[1] != 60_000_000 || limits[2] != 75_000_000 || limits[3] != 60_000_000 {
@@ -363,7 +366,7 @@ func TestChangeoverAndRollbackLoseNoBlock(t *testing.T) {
 				return true
 			}
 			if hasField(m.Payload, fieldHeadSlot) {
-				m.Payload = binary.AppendUvarint(protowire.AppendTag(slices.Clone(m.Payload), fieldChooses, protowire.VarintType), 0)
+				m.Payload = append(protowire.AppendTag(slices.Clone(m.Payload), fieldChooses, protowire.VarintType), 0)
 			}
 			return !hasField(m.Payload, fieldChoice)
 		})

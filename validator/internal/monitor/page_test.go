@@ -124,7 +124,15 @@ func TestPageInABrowser(t *testing.T) {
 	expect(`!document.body.innerText.includes("one-step")`)
 	later := healthy()
 	later.Chain.Slot += 3
+	later.Blocks = status.Blocks{
+		Latest: []status.Block{
+			{Slot: 99, Operator: new(1), ValueGwei: 45_000_000, BestClaimGwei: 48_000_000, FromBuilder: true}, {Slot: 9},
+		},
+		Demotions: []status.Demotion{{Operator: 2, Slot: 80, Reason: "its block was lost", BlocksLeft: 127}},
+	}
 	current.Store(later)
+	shows("#blocks", "southdemoted for 127 moreIn slot 80 its block was lost.")
+	shows("#blocks", "slot 99 from east0.045 ETHa builder's payload · best claim 0.048 ETHslot 9 won a race")
 	shows("#range", "to 103")
 	expect(`document.querySelector("#slots [aria-selected=true]").id === "slot-99"`)
 	expect(`window.neverReloaded = true`)

@@ -51,7 +51,8 @@ func readDemotions(dataDir string, c *cluster.Cluster) (demotions []duties.Demot
 	}
 	for _, d := range file.Demotions {
 		if d.Operator >= userfile.Uint(len(c.Operators)) || max(d.Times, d.Blocks) > maxDemotionCount {
-			return nil, fmt.Errorf("%s has an impossible demotion of operator %d; mend it, %s", path, d.Operator, remedy)
+			return nil, fmt.Errorf("%s has an impossible demotion of operator %d; mend it, %s",
+				path, d.Operator, remedy)
 		}
 		demotions = append(demotions, duties.Demotion{
 			Operator: int(d.Operator), Slot: phase0.Slot(d.Slot), Reason: status.Clean(d.Reason, status.MaxSentence),

@@ -120,7 +120,8 @@ func draw(lines io.Reader) (string, error) {
 func (r row) find(results []bench.ConsensusResult) (bench.ConsensusResult, error) {
 	setup := bench.Setup{Operators: r.operators, Delay: delay, Crashed: r.crashed, Slow: r.slow}
 	for _, result := range slices.Backward(results) {
-		if result.Setup == setup && result.Inputs == r.inputs && (result.Size == blockSize) == (r.inputs == bench.Distinct) &&
+		if result.Setup == setup && result.Inputs == r.inputs &&
+			(result.Size == blockSize) == (r.inputs == bench.Distinct) &&
 			result.Mode == oneshot.Fast && result.Decided == result.Instances {
 			return result, nil
 		}

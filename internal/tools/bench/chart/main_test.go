@@ -11,8 +11,10 @@ func TestTheChartShowsTheRunsThatItIsGiven(t *testing.T) {
 	var lines []string
 	for _, p := range panels() {
 		for _, r := range p.rows {
-			lines = append(lines, fmt.Sprintf(`{"operators":%d,"delay_ns":50000000,"crashed":%d,"slow":%d,"inputs":%q,"size":%d,"p50_ms":%d,"p99_ms":%d}`,
-				r.operators, r.crashed, r.slow, r.inputs, map[bool]int{true: blockSize}[r.inputs == "distinct"], 10+len(lines), 70+len(lines)))
+			lines = append(lines, fmt.Sprintf(`{"operators":%d,"delay_ns":50000000,"crashed":%d,"slow":%d,`+
+				`"inputs":%q,"size":%d,"p50_ms":%d,"p99_ms":%d}`,
+				r.operators, r.crashed, r.slow, r.inputs, map[bool]int{true: blockSize}[r.inputs == "distinct"],
+				10+len(lines), 70+len(lines)))
 		}
 	}
 	svg, err := draw(strings.NewReader(strings.Join(lines, "\n")))
@@ -24,7 +26,8 @@ func TestTheChartShowsTheRunsThatItIsGiven(t *testing.T) {
 			t.Errorf("%d ms is missing", figure)
 		}
 	}
-	if _, err := draw(strings.NewReader(strings.Join(lines[1:], "\n"))); err == nil || !strings.Contains(err.Error(), "--operators 4 --crashed 0") {
+	if _, err := draw(strings.NewReader(strings.Join(lines[1:], "\n"))); err == nil ||
+		!strings.Contains(err.Error(), "--operators 4 --crashed 0") {
 		t.Errorf("with a run missing: %v", err)
 	}
 }
