@@ -37,7 +37,8 @@ func TestVersion1OfACeremonysFilesOpens(t *testing.T) {
 		succeed(t, err)
 		definition, err := cluster.ReadDefinition(sample("definition.json"))
 		succeed(t, err)
-		if definition.Operators[0].Identity != operator.Identity || definition.Validators != 2 || definition.Deposit.Gwei != 32e9 {
+		if definition.Operators[0].Identity != operator.Identity || definition.Validators != 2 ||
+			definition.Deposit.Gwei != 32e9 {
 			t.Errorf("got %s", definition.Describe())
 		}
 
@@ -46,7 +47,8 @@ func TestVersion1OfACeremonysFilesOpens(t *testing.T) {
 			DataDir: sample("reshared"), File: sample("plan.json"), Finish: sample("reshared/cluster.json"), Yes: true,
 			SharesPasswordFile: sample("password.txt"),
 		}))
-		node, err := datadir.Open(t.Context(), sample("reshared"), datadir.Options{PasswordFile: sample("password.txt")})
+		node, err := datadir.Open(t.Context(), sample("reshared"),
+			datadir.Options{PasswordFile: sample("password.txt")})
 		succeed(t, err)
 		succeed(t, node.Close())
 		if node.Cluster.Hash.Short() != "7f20bb30227fa3f7" || node.Identity.Public() != operator.Identity {
@@ -73,15 +75,17 @@ func TestVersion1OfARunningNodesFilesOpens(t *testing.T) {
 		succeed(t, err)
 		history, err := slashing.ParseInterchange(file)
 		succeed(t, err)
-		if got := history.Validators[node.Cluster.Validators[0].PublicKey]; got != (slashing.Watermarks{Attested: true, Source: 4, Target: 6}) {
+		if got := history.Validators[node.Cluster.Validators[0].PublicKey]; got != (slashing.Watermarks{Attested: true,
+			Source: 4, Target: 6}) {
 			t.Errorf("got watermarks %+v", got)
 		}
 
-		book, err := approval.Open(node.Member)
+		approvals, err := approval.Open(node.Member)
 		succeed(t, err)
-		if overrides := book.InForce().Overrides; len(overrides) != 1 || overrides[0].FeeRecipient[0] != 0x22 ||
-			book.OwnChange() == nil || book.Approvers(approval.Exit, 0).Len() != 2 {
-			t.Errorf("got %q, %q and %q", book.DescribeSettings(), book.DescribeChanges(), book.Describe(approval.Exit, []int{0}))
+		if overrides := approvals.InForce().Overrides; len(overrides) != 1 || overrides[0].FeeRecipient[0] != 0x22 ||
+			approvals.OwnChange() == nil || approvals.Approvers(approval.Exit, 0).Len() != 2 {
+			t.Errorf("got %q, %q and %q",
+				approvals.DescribeSettings(), approvals.DescribeChanges(), approvals.Describe(approval.Exit, []int{0}))
 		}
 
 		watch, err := doppelganger.New(doppelganger.Config{DataDir: dir, Operators: 4, Enabled: true})
@@ -108,7 +112,8 @@ func TestVersion1OfStagedKeysAndOfASightingOpens(t *testing.T) {
 		_, err = staged[0].ReadShares(t.Context(), datadir.Options{})
 		succeed(t, err)
 
-		if seen, err := doppelganger.Sighting(sample("sighted")); seen != "validator 7 and 1 other were live elsewhere in epoch 3" {
+		if seen, err := doppelganger.Sighting(sample("sighted")); seen != "validator 7 and 1 other were live "+
+			"elsewhere in epoch 3" {
 			t.Errorf("the sighting is %q, %v", seen, err)
 		}
 	})

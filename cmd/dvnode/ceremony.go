@@ -43,7 +43,9 @@ who stay or join stop their nodes and run this. If it breaks, run it again.`,
 }
 
 // asCeremony gives a command what dkg and reshare have in common.
-func asCeremony(cmd *cobra.Command, fileFlag, writtenBy string, hold func(context.Context, validator.CeremonyConfig) error) *cobra.Command {
+func asCeremony(
+	cmd *cobra.Command, fileFlag, writtenBy string, hold func(context.Context, validator.CeremonyConfig) error,
+) *cobra.Command {
 	var config validator.CeremonyConfig
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		config.Console, config.Answers = console(cmd), cmd.InOrStdin()
@@ -53,8 +55,10 @@ func asCeremony(cmd *cobra.Command, fileFlag, writtenBy string, hold func(contex
 	flags := cmd.Flags()
 	flags.StringVar(&config.File, fileFlag, "", "the `file` that '"+writtenBy+"' wrote")
 	yesFlag(cmd, &config.Yes)
-	flags.DurationVar(&config.Timeout, "timeout", validator.DefaultCeremonyTimeout, "the longest wait for the others at any one step")
-	flags.StringVar(&config.Finish, "finish", "", "end a broken ceremony alone, from the cluster `file` of an operator that finished it")
+	flags.DurationVar(&config.Timeout, "timeout", validator.DefaultCeremonyTimeout,
+		"the longest wait for the others at any one step")
+	flags.StringVar(&config.Finish, "finish", "",
+		"end a broken ceremony alone, from the cluster `file` of an operator that finished it")
 	flags.BoolVar(&config.Abandon, "abandon", false, "give up an earlier ceremony that cannot be finished")
 	sharesPasswordFlag(cmd, &config.SharesPasswordFile)
 	linkFlags(cmd, &config.Links)
@@ -80,8 +84,10 @@ and the node may be running. A plan with no change only renews the shares.`,
 	dataDirFlag(cmd, &config.DataDir)
 	flags := cmd.Flags()
 	flags.StringSliceVar(&config.Remove, "remove", nil, "`name` of an operator that leaves, and need not take part")
-	flags.StringSliceVar(&config.Helpers, "helper", nil, "`name` of an operator that leaves but takes part, if too few stay to hand the keys over")
-	flags.StringArrayVar(&config.Add, "add", nil, "the `record` that 'dvnode identity' printed for an operator that joins; may be repeated")
+	flags.StringSliceVar(&config.Helpers, "helper", nil,
+		"`name` of an operator that leaves but takes part, if too few stay to hand the keys over")
+	flags.StringArrayVar(&config.Add, "add", nil,
+		"the `record` that 'dvnode identity' printed for an operator that joins; may be repeated")
 	flags.IntVar(&config.NewValidators, "add-validators", 0, "how many new keys to make")
 	flags.StringVar(&config.Out, "out", "", "new `file` to write")
 	depositFlags(cmd, &config.Deposit)

@@ -88,7 +88,8 @@ func (r *record) attest(vote *Intent, floor Watermarks, horizon phase0.Epoch) er
 	case floor.Attested && vote.Target <= floor.Target:
 		return refuse("the database was recovered, and allows none until after epoch %d", floor.Target)
 	case floor.Attested && vote.Source < floor.Source:
-		return refuse("the database was recovered, and allows none until the chain has justified epoch %d", floor.Source)
+		return refuse("the database was recovered, and allows none until the chain has justified epoch %d",
+			floor.Source)
 	case r.Attested && vote.Source < r.Source:
 		return refuse("the validator has signed one with source %d", r.Source)
 	case r.Attested && vote.Target <= r.Target && !again:

@@ -53,7 +53,8 @@ func TestDamagedFileIsRefusedOrLosesNothing(t *testing.T) {
 			}
 			defer db.Close()
 			if got, err := db.Export(keys); err != nil || !maps.Equal(got.Validators, want.Validators) {
-				t.Errorf("%d validators, %s: it opens, with %d records: %v", validators, damage, len(got.Validators), err)
+				t.Errorf("%d validators, %s: it opens, with %d records: %v",
+					validators, damage, len(got.Validators), err)
 			}
 		}
 

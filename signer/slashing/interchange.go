@@ -71,5 +71,6 @@ func (h *History) Interchange() []byte {
 }
 
 func (h *History) sortedKeys() []tbls.PublicKey {
-	return slices.SortedFunc(maps.Keys(h.Validators), func(a, b tbls.PublicKey) int { return bytes.Compare(a[:], b[:]) })
+	return slices.SortedFunc(maps.Keys(h.Validators),
+		func(a, b tbls.PublicKey) int { return bytes.Compare(a[:], b[:]) })
 }

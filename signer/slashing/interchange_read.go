@@ -152,7 +152,8 @@ func (h *History) readEntry(stream *userfile.Stream, number int) error {
 		return lacks("list of signed_blocks or signed_attestations")
 	}
 	if h.raise(*key, marks); len(h.Validators) > maxInterchangeValidators {
-		return fmt.Errorf("it has more than the limit of %d validators, so export fewer at a time", maxInterchangeValidators)
+		return fmt.Errorf("it has more than the limit of %d validators, so export fewer at a time",
+			maxInterchangeValidators)
 	}
 	return nil
 }

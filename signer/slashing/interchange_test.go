@@ -59,7 +59,8 @@ func TestEIP3076Vectors(t *testing.T) {
 				}
 				for i, a := range append(step.Blocks, step.Attestations...) {
 					expect(t, db, late, map[bool]string{true: "+", false: "-"}[a.Succeed],
-						Intent{a.Key, a.Root, i < len(step.Blocks), phase0.Slot(a.Slot), phase0.Epoch(a.Source), phase0.Epoch(a.Target)})
+						Intent{a.Key, a.Root, i < len(step.Blocks), phase0.Slot(a.Slot), phase0.Epoch(a.Source),
+							phase0.Epoch(a.Target)})
 				}
 			}
 		})
@@ -92,7 +93,8 @@ func TestInterchangeMayLeaveOutAnEmptyList(t *testing.T) {
 	want := History{phase0.Root{1}, map[tbls.PublicKey]Watermarks{alice: {Attested: true, Target: 3}}}
 	for _, blocks := range []string{``, `"signed_blocks": null,`} {
 		text := strings.Replace(string(want.Interchange()), `"signed_blocks": [],`, blocks, 1)
-		if got, err := ParseInterchange([]byte(text)); err != nil || !reflect.DeepEqual(got, want) || strings.Contains(text, "[]") {
+		if got, err := ParseInterchange([]byte(text)); err != nil || !reflect.DeepEqual(got, want) ||
+			strings.Contains(text, "[]") {
 			t.Errorf("%s: %+v, %v", text, got, err)
 		}
 	}
@@ -116,7 +118,8 @@ func TestInterchangeRefusals(t *testing.T) {
 		{`"81"`, `"18446744073709551616"`, "whole number"},
 		{"]\n}", "", "not valid JSON"},
 	} {
-		if _, err := ParseInterchange([]byte(strings.ReplaceAll(string(history.Interchange()), c[0], c[1]))); err == nil || !strings.Contains(err.Error(), c[2]) {
+		if _, err := ParseInterchange([]byte(strings.ReplaceAll(string(history.Interchange()), c[0],
+			c[1]))); err == nil || !strings.Contains(err.Error(), c[2]) {
 			t.Errorf("%s: %v", c[1], err)
 		}
 	}

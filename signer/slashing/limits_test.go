@@ -36,7 +36,8 @@ func TestInterchangeIsRefusedBeforeItIsAllRead(t *testing.T) {
 		{"", "\x00", "not valid JSON"},
 		{"SQLite format 3\x00", "\x00", "slashing-protection export"},
 	} {
-		if written, err := throughPipe(t, c[0], c[1]); err == nil || !strings.Contains(err.Error(), c[2]) || written > 8<<20 {
+		if written, err := throughPipe(t, c[0], c[1]); err == nil || !strings.Contains(err.Error(), c[2]) ||
+			written > 8<<20 {
 			t.Errorf("%s%s...: %v after %d bytes", c[0], c[1], err, written)
 		}
 	}
@@ -71,7 +72,8 @@ func TestDatabaseIsToldFromAnExport(t *testing.T) {
 
 func FuzzTekuRecord(f *testing.F) {
 	f.Add("lastSignedBlockSlot: 0\nlastSignedAttestationSourceEpoch: null\n" +
-		"lastSignedAttestationTargetEpoch: 18446744073709551615\ngenesisValidatorsRoot: '" + strings.Repeat("ab", 32) + "'")
+		"lastSignedAttestationTargetEpoch: 18446744073709551615\ngenesisValidatorsRoot: '" + strings.Repeat("ab",
+		32) + "'")
 	f.Fuzz(func(t *testing.T, text string) {
 		history, err := parseTekuRecord(alice.String()+".yml", []byte(text))
 		if marks, has := history.Validators[alice]; err == nil && (!has || marks.Target == 1<<64-1) {

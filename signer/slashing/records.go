@@ -91,7 +91,8 @@ func put[T state | record](bucket *bolt.Bucket, key []byte, value *T) error {
 func decode[T state | record](key, data []byte) (T, error) {
 	var value T
 	size, err := binary.Decode(data, binary.BigEndian, &value)
-	if err != nil || len(data) != size+crc32.Size || binary.BigEndian.Uint32(data[size:]) != checksum(key, data[:size]) {
+	if err != nil || len(data) != size+crc32.Size ||
+		binary.BigEndian.Uint32(data[size:]) != checksum(key, data[:size]) {
 		return value, errDamaged
 	}
 	return value, nil

@@ -88,7 +88,8 @@ func TestRulesHoldAcrossARestart(t *testing.T) {
 	expect(t, db, late, "++", block(9, 3), vote(4, 6, 3))
 	db = reopen(t, db, path)
 	expect(t, db, late, "+--+", block(9, 3), block(9, 4), block(8, 3), block(10, 4))
-	expect(t, db, late, "+------+", vote(4, 6, 3), vote(4, 6, 4), vote(5, 6, 3), vote(3, 7, 4), vote(5, 5, 4), vote(9, 8, 4), vote(0, 0, 1), vote(4, 7, 4))
+	expect(t, db, late, "+------+", vote(4, 6, 3), vote(4, 6, 4), vote(5, 6, 3), vote(3, 7, 4), vote(5, 5, 4),
+		vote(9, 8, 4), vote(0, 0, 1), vote(4, 7, 4))
 	other := vote(0, 1, 5)
 	other.Validator = bob
 	expect(t, db, late, "-+", vote(0, 1, 5), other)
@@ -117,10 +118,12 @@ func TestNeverApprovesASlashablePair(t *testing.T) {
 				next.Target = phase0.Epoch(rapid.IntRange(0, 9).Draw(t, "target"))
 				next.Source = phase0.Epoch(rapid.IntRange(0, int(next.Target)).Draw(t, "source"))
 			}
-			next.SigningRoot = phase0.Root{1, byte(next.Slot), byte(next.Source), byte(next.Target), rapid.ByteMax(1).Draw(t, "root")}
+			next.SigningRoot = phase0.Root{1, byte(next.Slot), byte(next.Source), byte(next.Target),
+				rapid.ByteMax(1).Draw(t, "root")}
 			if rapid.IntRange(0, 5).Draw(t, "elsewhere") == 5 {
 				marks.Slot, marks.Source, marks.Target = next.Slot, next.Source, next.Target
-				if err := db.Import(History{testChain.GenesisValidatorsRoot, map[tbls.PublicKey]Watermarks{key: marks}}); err != nil {
+				if err := db.Import(History{testChain.GenesisValidatorsRoot,
+					map[tbls.PublicKey]Watermarks{key: marks}}); err != nil {
 					t.Fatal(err)
 				}
 				signed = append(signed, next)
@@ -135,7 +138,8 @@ func TestNeverApprovesASlashablePair(t *testing.T) {
 			}
 			for _, old := range signed {
 				double := old.Slot == next.Slot && old.Target == next.Target && old.SigningRoot != next.SigningRoot
-				surround := old.Source < next.Source && next.Target < old.Target || next.Source < old.Source && old.Target < next.Target
+				surround := old.Source < next.Source && next.Target < old.Target || next.Source < old.Source &&
+					old.Target < next.Target
 				if old.Block == next.Block && (double || surround) {
 					t.Fatalf("approved %+v after %+v", next, old)
 				}
@@ -201,7 +205,10 @@ func TestOpenRefuses(t *testing.T) {
 	}
 
 	db = reopen(t, nil, path)
-	check(t, db.bolt.Update(func(tx *bolt.Tx) error { return tx.Bucket([]byte(nodeBucket)).Put([]byte(versionKey), []byte{2}) }))
+	check(t, db.bolt.Update(func(tx *bolt.Tx) error {
+		return tx.Bucket([]byte(nodeBucket)).Put([]byte(versionKey),
+			[]byte{2})
+	}))
 	check(t, db.Close())
 	if _, err := Open(path); !errors.Is(err, errNewer) || errors.Is(err, ErrLost) {
 		t.Errorf("a later version: %v", err)
@@ -229,7 +236,8 @@ func TestFailedWriteApprovesAndImportsNothing(t *testing.T) {
 	db, _ := bound(t)
 	intents := manyVotes(2000, 1)
 	db.bolt.MaxSize = 1
-	if refusals, err := db.Approve(late, intents); !errors.Is(err, errUnwritable) || refusals != nil || !errors.Is(db.Health(), errUnwritable) {
+	if refusals, err := db.Approve(late, intents); !errors.Is(err, errUnwritable) || refusals != nil ||
+		!errors.Is(db.Health(), errUnwritable) {
 		t.Fatalf("a full disk: %v", err)
 	}
 	history := History{GenesisValidatorsRoot: testChain.GenesisValidatorsRoot}
@@ -286,7 +294,8 @@ func TestRecoveryRefusesUpToThePresentEpoch(t *testing.T) {
 		t.Errorf("it may have spoken up to slot %d", slot)
 	}
 	history, err := db.Export([]tbls.PublicKey{bob})
-	if want := (Watermarks{Proposed: true, Slot: 47, Attested: true, Source: 4, Target: 5}); err != nil || history.Validators[bob] != want {
+	if want := (Watermarks{Proposed: true, Slot: 47, Attested: true, Source: 4, Target: 5}); err != nil ||
+		history.Validators[bob] != want {
 		t.Errorf("exported %+v: %v", history, err)
 	}
 	expect(t, db, late, "--++", block(47, 1), vote(4, 5, 1), block(48, 1), vote(4, 6, 1))
@@ -301,13 +310,15 @@ func TestRecoveryRefusesUpToThePresentEpoch(t *testing.T) {
 func TestImportNeverLowers(t *testing.T) {
 	db, _ := bound(t)
 	expect(t, db, late, "++", block(9, 1), vote(4, 6, 1))
-	lower := History{testChain.GenesisValidatorsRoot, map[tbls.PublicKey]Watermarks{alice: {true, 3, true, 1, 2}, bob: {Proposed: true}}}
+	lower := History{testChain.GenesisValidatorsRoot,
+		map[tbls.PublicKey]Watermarks{alice: {true, 3, true, 1, 2}, bob: {Proposed: true}}}
 	check(t, db.Import(lower))
 	expect(t, db, late, "++", block(9, 1), vote(4, 6, 1))
 	got, err := db.Export([]tbls.PublicKey{alice, bob, {3}})
 	check(t, err)
 	want := map[tbls.PublicKey]Watermarks{alice: {true, 9, true, 4, 6}, bob: {Proposed: true}}
-	if back, err := ParseInterchange(got.Interchange()); err != nil || !reflect.DeepEqual(back, History{testChain.GenesisValidatorsRoot, want}) {
+	if back, err := ParseInterchange(got.Interchange()); err != nil ||
+		!reflect.DeepEqual(back, History{testChain.GenesisValidatorsRoot, want}) {
 		t.Errorf("exported %s: %v", got.Interchange(), err)
 	}
 

@@ -20,7 +20,8 @@ func (db *DB) Import(history History) error {
 		case history.blank(), !s.Pinned && root == phase0.Root{} && len(history.Validators) == 0:
 			return nil
 		case !s.Pinned && root == phase0.Root{}:
-			return errors.New("the slashing history names no chain, so export it again with its genesis validators root")
+			return errors.New("the slashing history names no chain, " +
+				"so export it again with its genesis validators root")
 		}
 		return s.pin("the slashing history", root)
 	}, func(_ *state, validators records) error {

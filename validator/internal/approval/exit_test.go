@@ -59,7 +59,8 @@ func TestOperatorSignsOnlyWhatItOrAThresholdApproved(t *testing.T) {
 		time.Sleep(time.Minute)
 		w.change(func() {
 			if w.signed[3] > 0 || w.submitted > 0 || w.published > quiet {
-				t.Errorf("while waiting: shares %v, %d submitted, %d bytes of gossip", w.signed, w.submitted, w.published-quiet)
+				t.Errorf("while waiting: shares %v, %d submitted, %d bytes of gossip",
+					w.signed, w.submitted, w.published-quiet)
 			}
 		})
 
@@ -203,7 +204,8 @@ func TestReplacedSignaturesDoNotPileUp(t *testing.T) {
 	}
 	again := must(openSignatures(m, Presign, folder(m)))
 	if again.saved > 1500 || again.whole[0].signature[0] != 7 || len(again.partials(99, exitSubject(51, 0))) != 1 {
-		t.Errorf("%d records, with %d whole signatures and %d partial", again.saved, len(again.whole), len(again.partial))
+		t.Errorf("%d records, with %d whole signatures and %d partial",
+			again.saved, len(again.whole), len(again.partial))
 	}
 }
 

@@ -103,8 +103,9 @@ func Finder(m *datadir.Member) func(text string) (position int, err error) {
 		case known:
 			return position, nil
 		case unseen > 0:
-			return 0, fmt.Errorf("the node has not seen a validator with index %d in this cluster, and has yet to find "+
-				"%d of them on the chain; run it first, or give the validator's public key", index, unseen)
+			return 0, fmt.Errorf("the node has not seen a validator with index %d in this cluster, "+
+				"and has yet to find %d of them on the chain; run it first, or give the validator's public key",
+				index, unseen)
 		}
 		return 0, fmt.Errorf("validator %d is not one of this cluster's validators; check the index", index)
 	}

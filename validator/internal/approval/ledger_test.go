@@ -61,7 +61,8 @@ func paying(t *testing.T, address byte, ledgers ...*Ledger) {
 	t.Helper()
 	for _, l := range ledgers {
 		if got := l.InForce(); got.FeeRecipient[0] != address || l.Digest() != ledgers[0].Digest() {
-			t.Fatalf("operator %d pays %s and not address %d, or is out of step", l.member.Self, got.FeeRecipient, address)
+			t.Fatalf("operator %d pays %s and not address %d, or is out of step",
+				l.member.Self, got.FeeRecipient, address)
 		}
 	}
 }
@@ -78,7 +79,8 @@ func TestSplitVoteIsResolvedAndTheLoserStaysOut(t *testing.T) {
 	payTo(t, l[3], 2, at(30))
 	meet(t, at(30), l...)
 	paying(t, 2, l...)
-	if err := l[0].ApproveChange(rival, keyOf(l[0]), at(40)); !errors.Is(err, errOvertaken) || len(l[0].DescribeChanges()) > 0 {
+	if err := l[0].ApproveChange(rival, keyOf(l[0]), at(40)); !errors.Is(err, errOvertaken) ||
+		len(l[0].DescribeChanges()) > 0 {
 		t.Errorf("the rival change is still open: %v, %q", err, l[0].DescribeChanges())
 	}
 	won := pack(l[0].records())
@@ -174,7 +176,8 @@ func TestSettingsStayOrdered(t *testing.T) {
 			sent = append(sent, pack(l.records()))
 			after := l.InForce()
 			earlier, known := winners[after.Timestamp]
-			if after.Timestamp < before.Timestamp || int64(after.Timestamp) > now.Unix() || known && earlier != after.FeeRecipient ||
+			if after.Timestamp < before.Timestamp || int64(after.Timestamp) > now.Unix() || known &&
+				earlier != after.FeeRecipient ||
 				after.Timestamp > created && len(approved[after.FeeRecipient]) < 3 {
 				t.Fatalf("seed %d, second %d: from %v to %v", seed, second, before, after)
 			}
@@ -206,8 +209,14 @@ func TestForgedApprovalsChangeNothing(t *testing.T) {
 		"override": func(r *records, _ *datadir.Member) {
 			r.Changes[0].Change.Overrides = []cluster.Override{{FeeRecipient: cluster.Address{9}, Validators: []int{0}}}
 		},
-		"one signer twice": func(r *records, _ *datadir.Member) { r.Changes[0].Signatures[1] = r.Changes[0].Signatures[0] },
-		"no such signer":   func(r *records, _ *datadir.Member) { r.Changes[0].Signatures[-1] = r.Changes[0].Signatures[0] },
+		"one signer twice": func(r *records,
+			_ *datadir.Member) {
+			r.Changes[0].Signatures[1] = r.Changes[0].Signatures[0]
+		},
+		"no such signer": func(r *records,
+			_ *datadir.Member) {
+			r.Changes[0].Signatures[-1] = r.Changes[0].Signatures[0]
+		},
 		"other cluster":    func(_ *records, to *datadir.Member) { to.Cluster.Hash[0]++ },
 		"exit elsewhere":   func(r *records, to *datadir.Member) { r.Changes, to.Cluster.Hash = nil, cluster.Hash{2} },
 		"more exits":       func(r *records, _ *datadir.Member) { r.Changes = nil; r.LegacyExits[0].Validators.add(2) },
@@ -251,7 +260,8 @@ func TestOldAddressHasItsGraceAndNoMore(t *testing.T) {
 		{0, learned.Add(notice), 1, nil, 5},
 	} {
 		got := restarted.settings(c.validator, c.now, testClock)
-		if got.FeeRecipient[0] != c.pays || !slices.Equal(got.AlsoAccepted, c.also) || !got.Since.Equal(at(c.since)) || got.GasLimit != cluster.DefaultGasLimit {
+		if got.FeeRecipient[0] != c.pays || !slices.Equal(got.AlsoAccepted, c.also) || !got.Since.Equal(at(c.since)) ||
+			got.GasLimit != cluster.DefaultGasLimit {
 			t.Errorf("validator %d at %v: got %v", c.validator, c.now.Sub(learned), got)
 		}
 	}
@@ -264,10 +274,14 @@ func TestSingleValidatorsKeepTheirSettings(t *testing.T) {
 		edit Edit
 		want [3]choice
 	}{
-		{Edit{Validators: []int{2, 0}, FeeRecipient: cluster.Address{2}}, [3]choice{{cluster.Address{2}, usual}, {cluster.Address{1}, usual}, {cluster.Address{2}, usual}}},
-		{Edit{FeeRecipient: cluster.Address{3}}, [3]choice{{cluster.Address{2}, usual}, {cluster.Address{3}, usual}, {cluster.Address{2}, usual}}},
-		{Edit{Validators: []int{0, 1}, GasLimit: less}, [3]choice{{cluster.Address{2}, less}, {cluster.Address{3}, less}, {cluster.Address{2}, usual}}},
-		{Edit{Validators: []int{0}, Reset: true}, [3]choice{{cluster.Address{3}, usual}, {cluster.Address{3}, less}, {cluster.Address{2}, usual}}},
+		{Edit{Validators: []int{2, 0}, FeeRecipient: cluster.Address{2}},
+			[3]choice{{cluster.Address{2}, usual}, {cluster.Address{1}, usual}, {cluster.Address{2}, usual}}},
+		{Edit{FeeRecipient: cluster.Address{3}},
+			[3]choice{{cluster.Address{2}, usual}, {cluster.Address{3}, usual}, {cluster.Address{2}, usual}}},
+		{Edit{Validators: []int{0, 1}, GasLimit: less},
+			[3]choice{{cluster.Address{2}, less}, {cluster.Address{3}, less}, {cluster.Address{2}, usual}}},
+		{Edit{Validators: []int{0}, Reset: true},
+			[3]choice{{cluster.Address{3}, usual}, {cluster.Address{3}, less}, {cluster.Address{2}, usual}}},
 	} {
 		for _, own := range l[:3] {
 			ok(t, own.ApproveChange(must(own.Draft(c.edit)), keyOf(own), at(step+1)))
@@ -320,7 +334,8 @@ func TestCommandsAtOnceLoseNothing(t *testing.T) {
 	if got := store.own(Exit).Validators.len(); got != 8 || store.stale() {
 		t.Errorf("%d of 8 approvals are kept", got)
 	}
-	ok(t, os.WriteFile(store.path, []byte(strings.Replace(string(must(os.ReadFile(store.path))), `"operator":0`, `"operator":1`, 1)), 0o600))
+	ok(t, os.WriteFile(store.path, []byte(strings.Replace(string(must(os.ReadFile(store.path))), `"operator":0`,
+		`"operator":1`, 1)), 0o600))
 	if _, err := Open(m); err == nil || !strings.Contains(err.Error(), "move it away") {
 		t.Errorf("an edited file gives %v", err)
 	}
@@ -336,7 +351,11 @@ func TestNodeThatLostItsFileLearnsEverythingAgain(t *testing.T) {
 		w.approveExits(0, 0)
 		var nodes []*testNode
 		for operator := range 3 {
-			ok(t, must(Open(w.members[operator])).Update(func(l *Ledger) error { payTo(t, l, 2, time.Now()); return nil }))
+			ok(t, must(Open(w.members[operator])).Update(func(l *Ledger) error {
+				payTo(t, l, 2,
+					time.Now())
+				return nil
+			}))
 			nodes = append(nodes, w.start(operator))
 			time.Sleep(aWhile)
 		}
@@ -369,7 +388,8 @@ func FuzzGossip(f *testing.F) {
 	f.Fuzz(func(t *testing.T, payload []byte) {
 		var r records
 		victim := newLedger(members[0])
-		if json.Unmarshal(payload, &r) == nil && victim.merge(r, at(2)) == nil && victim.InForce().Timestamp != created {
+		if json.Unmarshal(payload, &r) == nil && victim.merge(r, at(2)) == nil &&
+			victim.InForce().Timestamp != created {
 			t.Error("one operator changed the settings")
 		}
 		var m signatureMessage

@@ -110,7 +110,8 @@ func openSignatures(m *datadir.Member, purpose Purpose, dir string) (*signatureS
 	}
 	content, ok := bytes.CutPrefix(content, s.header())
 	if !ok {
-		return nil, fmt.Errorf("%s is damaged or from a newer dvnode; move it away, and the node fetches it again", s.path)
+		return nil, fmt.Errorf("%s is damaged or from a newer dvnode; move it away, and the node fetches it again",
+			s.path)
 	}
 	size := s.recordSize()
 	for data := range slices.Chunk(content, size+crc32.Size) {

@@ -53,7 +53,8 @@ func TestIdentityFilesAloneApproveNothing(t *testing.T) {
 			}
 			time.Sleep(time.Minute)
 			for _, n := range nodes {
-				if signed := locked(w, func() int { return w.signed[n.self] }); signed > 0 || n.InForce().FeeRecipient[0] != 1 {
+				if signed := locked(w, func() int { return w.signed[n.self] }); signed > 0 ||
+					n.InForce().FeeRecipient[0] != 1 {
 					t.Errorf("operator %d signed %d exits, and pays %s", n.self, signed, n.InForce().FeeRecipient)
 				}
 			}

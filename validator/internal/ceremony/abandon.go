@@ -9,7 +9,6 @@ package ceremony
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
 	"github.com/alea-dv/dvnode/p2p"
@@ -42,21 +41,22 @@ func (p *pledge) check(plan *Plan) error {
 		return nil
 	}
 	if len(p.Operators) == 0 {
-		return fmt.Errorf("cluster %s may have come into force, and the dvnode that helped to make it did not note its "+
-			"operators; run that plan once more, which notes them even if nobody else comes", p.Cluster.Short())
+		return fmt.Errorf("cluster %s may have come into force, and the dvnode that helped to make it did not "+
+			"note its operators; run that plan once more, which notes them even if nobody else comes",
+			p.Cluster.Short())
 	}
 	var absent []cluster.Operator
-	participants := plan.Participants()
+	participants := cluster.Terms{Operators: plan.Participants()}
 	for _, o := range p.Operators {
-		if !slices.ContainsFunc(participants, func(other cluster.Operator) bool { return other.Identity == o.Identity }) {
+		if _, takesPart := participants.Index(o.Identity); !takesPart {
 			absent = append(absent, cluster.Operator{Name: o.Name})
 		}
 	}
 	group := quorum.Group(len(p.Operators))
 	if lacking := len(absent) + group.Faults() - group.Quorum() + 1; lacking > 0 {
 		return fmt.Errorf("this operator has signed off on cluster %s, which could still come into force beside this "+
-			"plan's and get the validators slashed; finish that reshare, or write a plan in which %d more of %s take part",
-			p.Cluster.Short(), lacking, nameList(absent))
+			"plan's and get the validators slashed; finish that ceremony, or write a plan in which %d more of %s "+
+			"take part", p.Cluster.Short(), lacking, nameList(absent))
 	}
 	return nil
 }

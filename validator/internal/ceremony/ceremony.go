@@ -112,7 +112,8 @@ func Run(ctx context.Context, config Config) (Outcome, error) {
 func newRun(config Config) (r *run, err error) {
 	r = &run{Config: config, participants: config.Plan.Participants()}
 	own := r.Dir.Identity.Public()
-	if r.self = slices.IndexFunc(r.participants, func(o cluster.Operator) bool { return o.Identity == own }); r.self < 0 {
+	r.self = slices.IndexFunc(r.participants, func(o cluster.Operator) bool { return o.Identity == own })
+	if r.self < 0 {
 		return nil, fmt.Errorf("the identity in %s, %s, has no part in this %s; check the data directory and the file",
 			r.Dir.Path, cluster.Fingerprint(own), r.Plan.noun())
 	}
@@ -147,13 +148,16 @@ func (r *run) attempts(ctx context.Context, m *mesh) (Outcome, error) {
 		}
 		if faces, ok := errors.AsType[*twoFacedError](err); ok {
 			if disagreements[*faces]++; disagreements[*faces] == maxDisagreements {
-				return Outcome{}, stopf("%s and %s keep hearing from different runs of %s; check that it runs only once",
+				return Outcome{}, stopf("%s and %s keep hearing from different runs of %s; "+
+					"check that it runs only once",
 					m.names[r.self], m.names[faces.witness], m.names[faces.suspect])
 			}
 		}
-		r.Say(fmt.Sprintf("A participant has restarted, so the ceremony begins again (word came from %s).", m.restartedBy()))
+		r.Say(fmt.Sprintf("A participant has restarted, so the ceremony begins again (word came from %s).",
+			m.restartedBy()))
 	}
-	return Outcome{}, stopf("the ceremony was begun again %d times, last by %s; mend that operator, and run it again", maxRestarts, m.restartedBy())
+	return Outcome{}, stopf("the ceremony was begun again %d times, last by %s; mend that operator, and run it again",
+		maxRestarts, m.restartedBy())
 }
 
 // attempt returns every operator's signature on the new cluster file.
@@ -239,7 +243,8 @@ func (r *run) commit(history slashing.History) error {
 // stop tells the others of a failure that is theirs too, and returns it in the user's words.
 func (r *run) stop(ctx context.Context, m *mesh, err error) error {
 	if fault, ok := errors.AsType[*dkg.Fault](err); ok {
-		err = stopf("%s %s; run the ceremony again once that operator is mended or replaced", m.names[fault.Participant], fault.Deed)
+		err = stopf("%s %s; run the ceremony again once that operator is mended or replaced",
+			m.names[fault.Participant], fault.Deed)
 	}
 	if _, ok := errors.AsType[*stopError](err); ok {
 		m.leave(ctx, kindStopped, []byte(err.Error()), lingerStopped)

@@ -58,7 +58,8 @@ func TestFirstCeremony(t *testing.T) {
 		}
 		check(t, json.Unmarshal(must(os.ReadFile(w.deposits("a")[0])), &deposits))
 		for i, key := range c.PublicKeys() {
-			if root := must(testDeposit.SigningRoot(c.Network, key)); deposits[i].Pubkey != key || !key.Verify(root[:], deposits[i].Signature) {
+			if root := must(testDeposit.SigningRoot(c.Network, key)); deposits[i].Pubkey != key ||
+				!key.Verify(root[:], deposits[i].Signature) {
 				t.Errorf("deposit %d is wrong", i)
 			}
 		}
@@ -81,7 +82,8 @@ func TestFirstCeremonyIsRunAgainAfterAKill(t *testing.T) {
 			w.killAt(round)
 			errs := w.hold(plan)
 			for i, operator := range plan.Operators {
-				if finished := errs[i] == nil; finished != (len(w.deposits(operator.Name)) > 0) || finished != (round == roundSignatures && i != 1) {
+				if finished := errs[i] == nil; finished != (len(w.deposits(operator.Name)) > 0) ||
+					finished != (round == roundSignatures && i != 1) {
 					t.Errorf("%s has deposit data %v after %v", operator.Name, w.deposits(operator.Name), errs[i])
 				}
 			}
@@ -205,12 +207,21 @@ func TestLiarsAreNamed(t *testing.T) {
 			copy(message[start:], must(datadir.ReadIdentity(w.dir("c"))).Sign(statement))
 			return message
 		}, "c told different things to different operators"},
-		"wrong signature": {roundState, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { m[start]++; return m }, "c sent a message with a wrong signature"},
-		"no signature":    {roundState, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { return m[:start] }, "c sent a message without"},
-		"false witness":   {roundState + 1, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { m[start]++; return m }, "c misreported"},
-		"short echo":      {roundState + 1, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { return m[:start+1] }, "c sent a malformed echo"},
-		"other processes": {0, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { m[len(m)-1]++; return m }, "a and c keep hearing from different runs of d"},
-		"deposit share":   {roundDeposits, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { m[len(m)-1]++; return m }, "c sent a wrong share of a deposit"},
+		"wrong signature": {roundState, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { m[start]++; return m },
+			"c sent a message with a wrong signature"},
+		"no signature": {roundState, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { return m[:start] },
+			"c sent a message without"},
+		"false witness": {roundState + 1,
+			func(_ *world, m []byte, _ [sha256.Size]byte) []byte { m[start]++; return m }, "c misreported"},
+		"short echo": {roundState + 1, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { return m[:start+1] },
+			"c sent a malformed echo"},
+		"other processes": {0, func(_ *world, m []byte, _ [sha256.Size]byte) []byte { m[len(m)-1]++; return m },
+			"a and c keep hearing from different runs of d"},
+		"deposit share": {roundDeposits, func(_ *world, m []byte,
+			_ [sha256.Size]byte) []byte {
+			m[len(m)-1]++
+			return m
+		}, "c sent a wrong partial signature"},
 	} {
 		bubble(t, name, func(t *testing.T) {
 			w := newWorld(t)
@@ -267,23 +278,28 @@ func TestReshare(t *testing.T) {
 		check(t, w.hold(plan)...)
 		c := w.checkDone(plan)
 		w.checkShares(c)
-		if c.Operators[1].Name != "e" || len(c.Validators) != 3 || old.CheckNotRetired() == nil || len(w.deposits("a")) != 2 {
+		if c.Operators[1].Name != "e" || len(c.Validators) != 3 || old.CheckNotRetired() == nil ||
+			len(w.deposits("a")) != 2 {
 			t.Errorf("operators %s, with %d validators", nameList(c.Operators), len(c.Validators))
 		}
-		if text := string(must(os.ReadFile(w.deposits("e")[0]))); strings.Count(text, `"pubkey"`) != 1 || !strings.Contains(text, c.Validators[2].PublicKey.String()[2:]) {
+		if text := string(must(os.ReadFile(w.deposits("e")[0]))); strings.Count(text, `"pubkey"`) != 1 ||
+			!strings.Contains(text, c.Validators[2].PublicKey.String()[2:]) {
 			t.Errorf("deposit data %s", text)
 		}
 		for _, operator := range c.Operators {
-			if got := w.history(operator.Name); got != (slashing.Watermarks{Proposed: true, Slot: 700, Attested: true, Source: 98, Target: 99}) {
+			if got := w.history(operator.Name); got != (slashing.Watermarks{Proposed: true, Slot: 700, Attested: true,
+				Source: 98, Target: 99}) {
 				t.Errorf("%s has history %+v", operator.Name, got)
 			}
 		}
-		refused(t, w.join(must(NewPlan(plan.Previous, Change{Settings: c.Settings})), "a"), "make a plan from the cluster as it is now")
+		refused(t, w.join(must(NewPlan(plan.Previous, Change{Settings: c.Settings})), "a"),
+			"make a plan from the cluster as it is now")
 	})
 
 	bubble(t, "with a helper, whose shares are then of no more use", func(t *testing.T) {
 		w := copyOfCluster(t)
-		plan := w.plan(Change{Remove: []string{"c"}, Helpers: []string{"d"}, Add: w.operators("e", "f", "g"), NewValidators: 1})
+		plan := w.plan(Change{Remove: []string{"c"}, Helpers: []string{"d"}, Add: w.operators("e", "f", "g"),
+			NewValidators: 1})
 		check(t, w.hold(plan)...)
 		w.checkShares(w.checkDone(plan))
 		check(t, w.join(plan, "d"))
@@ -341,7 +357,8 @@ func TestReshare(t *testing.T) {
 			w.hold(plan)
 			able := []cluster.Hash{w.canSign("a"), w.canSign("b"), w.canSign("c"), w.canSign("e")}
 			old := slices.Contains(able, plan.Previous.Hash)
-			if next := slices.Contains(able, must(readJournal(w.dir("a"))).Cluster); old && next || next != (round == last) {
+			if next := slices.Contains(able, must(readJournal(w.dir("a"))).Cluster); old && next ||
+				next != (round == last) {
 				t.Errorf("the directories can sign for %v", able)
 			}
 			if old { // the cluster carries on meanwhile
@@ -396,7 +413,8 @@ func testPlans(w *world) {
 	if must(read(`"name": "e"`, `"name": "e\u0301"`)).Hash() != must(read(`"name": "e"`, `"name": "é"`)).Hash() {
 		w.Error("two spellings of one name give two plans")
 	}
-	if must(read("{\n", "\uFEFF{\r\n")).Hash() != plan.Hash() || must(read(`"new_validators": 1`, `"new_validators": "2"`)).Hash() == plan.Hash() {
+	if must(read("{\n", "\uFEFF{\r\n")).Hash() != plan.Hash() ||
+		must(read(`"new_validators": 1`, `"new_validators": "2"`)).Hash() == plan.Hash() {
 		w.Error("the hash does not follow the meaning")
 	}
 	for _, c := range [][3]string{

@@ -58,7 +58,10 @@ func (r *run) signDepositBatch(ctx context.Context, s *session, deposits cluster
 	own := make([]byte, len(validators)*tbls.ShareSize)
 	err := cli.Each(ctx, nil, "", len(validators), func(i int) error {
 		root, err := deposits[i].SigningRoot(r.Plan.Network, validators[i].PublicKey)
-		partials[i] = tbls.Partial{Digest: tbls.Hash(root[:]), Key: validators[i].PublicKey, KeyShares: validators[i].Shares, Shares: map[int]*tbls.Share{}}
+		partials[i] = tbls.Partial{
+			Digest: tbls.Hash(root[:]), Key: validators[i].PublicKey,
+			KeyShares: validators[i].Shares, Shares: map[int]*tbls.Share{},
+		}
 		share := secrets[i].SignShare(partials[i].Digest)
 		copy(own[i*tbls.ShareSize:], share[:])
 		return err
@@ -72,7 +75,7 @@ func (r *run) signDepositBatch(ctx context.Context, s *session, deposits cluster
 	}
 	for operator, shares := range all[:len(r.Plan.Operators)] {
 		if len(shares) != len(own) {
-			return nil, &dkg.Fault{Participant: operator, Deed: "sent malformed shares of the deposits' signatures"}
+			return nil, &dkg.Fault{Participant: operator, Deed: "sent malformed partial signatures of the deposits"}
 		}
 		for i := range partials {
 			partials[i].Shares[operator] = (*tbls.Share)(shares[i*tbls.ShareSize:])
@@ -81,10 +84,11 @@ func (r *run) signDepositBatch(ctx context.Context, s *session, deposits cluster
 	var signatures []tbls.Signature
 	for _, combined := range tbls.NewCombiner(r.Plan.Threshold()).Combine(partials) {
 		if len(combined.Bad) > 0 {
-			return nil, &dkg.Fault{Participant: combined.Bad[0], Deed: "sent a wrong share of a deposit's signature"}
+			return nil, &dkg.Fault{Participant: combined.Bad[0], Deed: "sent a wrong partial signature of a deposit"}
 		}
 		if !combined.OK {
-			return nil, errors.New("the new shares do not make their validator's signature; run the ceremony again with --abandon")
+			return nil, errors.New("the new shares do not make their validator's signature; " +
+				"run the ceremony again with --abandon")
 		}
 		signatures = append(signatures, combined.Signature)
 	}
@@ -128,7 +132,8 @@ func (r *run) firstUnsigned(signatures [][]byte) int {
 func (r *run) signaturesFrom(news *finishedError) ([][]byte, error) {
 	signatures := slices.Collect(slices.Chunk(news.signatures, signatureSize))
 	if !r.resumes() || r.journal.Step != committed || r.firstUnsigned(signatures) >= 0 {
-		return nil, fmt.Errorf("%s says that the ceremony has finished, with keys that %s does not hold; restore the directory that took part, or replace this operator with 'dvnode reshare'",
+		return nil, fmt.Errorf("%s says that the ceremony has finished, with keys that %s does not hold; "+
+			"restore the directory that took part, or replace this operator with 'dvnode reshare'",
 			r.participants[news.by].Name, r.Dir.Path)
 	}
 	return signatures[:len(r.Plan.Operators)], nil
@@ -145,7 +150,8 @@ func Finish(config Config, clusterFile string) (Outcome, error) {
 		return Outcome{}, err
 	}
 	if !r.resumes() || !r.journal.canFinish(finished.Hash) {
-		return Outcome{}, fmt.Errorf("%s has no keys from this ceremony for cluster %s; check both files, or run the ceremony again without --finish",
+		return Outcome{}, fmt.Errorf("%s has no keys from this ceremony for cluster %s; "+
+			"check both files, or run the ceremony again without --finish",
 			r.Dir.Path, finished.Hash.Short())
 	}
 	var signatures [][]byte
@@ -184,7 +190,8 @@ func (r *run) settle() (Outcome, error) {
 	case current.Cluster.Hash == r.journal.Cluster:
 		outcome.Member = current
 	case r.resumes() && r.isOperator():
-		return Outcome{}, fmt.Errorf("the keys of cluster %s have gone from %s; restore it from a backup", r.journal.Cluster.Short(), r.Dir.Path)
+		return Outcome{}, fmt.Errorf("the keys of cluster %s have gone from %s; restore it from a backup",
+			r.journal.Cluster.Short(), r.Dir.Path)
 	}
 	if outcome.Member != nil && len(r.journal.DepositSignatures) > 0 {
 		outcome.DepositData = r.depositPath(current.Cluster)
@@ -210,7 +217,8 @@ func (r *run) depositPath(c *cluster.Cluster) string {
 func (r *run) writeDeposits(path string, c *cluster.Cluster) error {
 	keys, signatures := c.PublicKeys(), r.journal.DepositSignatures
 	if len(signatures) > len(keys) {
-		return fmt.Errorf("%s is damaged; copy the deposit data from another operator", filepath.Join(r.Dir.Path, journalName))
+		return fmt.Errorf("%s is damaged; copy the deposit data from another operator",
+			filepath.Join(r.Dir.Path, journalName))
 	}
 	deposits := r.journal.Deposits.Or(r.journal.Deposit, len(signatures))
 	text, err := deposits.Encode(c.Network, keys[len(keys)-len(signatures):], signatures)

@@ -192,7 +192,8 @@ func (w *world) join(plan *Plan, name string) (err error) {
 				w.said[name] += line + "\n"
 			},
 			Connect: func(self int, receive func(int, []byte)) (Link, error) {
-				l := &link{w, self, len(plan.Participants()), receive, kill, ctx, make(chan parcel, 1000), make(chan struct{})}
+				l := &link{w, self, len(plan.Participants()), receive, kill, ctx, make(chan parcel, 1000),
+					make(chan struct{})}
 				w.connect(l)
 				return l, nil
 			},
@@ -277,7 +278,8 @@ func (w *world) checkDone(plan *Plan) *cluster.Cluster {
 	}
 	for _, operator := range plan.Operators {
 		for _, file := range files {
-			if !slices.Equal(must(os.ReadFile(filepath.Join(w.dir(operator.Name), file))), must(os.ReadFile(filepath.Join(first.Path, file)))) {
+			if !slices.Equal(must(os.ReadFile(filepath.Join(w.dir(operator.Name), file))),
+				must(os.ReadFile(filepath.Join(first.Path, file)))) {
 				w.Errorf("%s has another %s", operator.Name, file)
 			}
 		}
@@ -285,7 +287,8 @@ func (w *world) checkDone(plan *Plan) *cluster.Cluster {
 			w.Errorf("%s is not ready", operator.Name)
 		}
 	}
-	if plan.Previous != nil && !slices.Equal(first.Cluster.PublicKeys()[:len(plan.Previous.Validators)], plan.Previous.PublicKeys()) {
+	if plan.Previous != nil && !slices.Equal(first.Cluster.PublicKeys()[:len(plan.Previous.Validators)],
+		plan.Previous.PublicKeys()) {
 		w.Error("the validators' keys changed")
 	}
 	return first.Cluster
@@ -316,8 +319,10 @@ func (w *world) signed(name string, marks slashing.Watermarks) {
 		db := must(dir.OpenDatabase(c.Network))
 		defer db.Close()
 		root := phase0.Root{7}
-		check(w.T, db.Bind(slashing.Chain{GenesisValidatorsRoot: root, Genesis: time.Now().Add(-800 * time.Second), SlotDuration: time.Second, SlotsPerEpoch: 8}),
-			db.Import(slashing.History{GenesisValidatorsRoot: root, Validators: map[tbls.PublicKey]slashing.Watermarks{c.Validators[0].PublicKey: marks}}))
+		check(w.T, db.Bind(slashing.Chain{GenesisValidatorsRoot: root, Genesis: time.Now().Add(-800 * time.Second),
+			SlotDuration: time.Second, SlotsPerEpoch: 8}),
+			db.Import(slashing.History{GenesisValidatorsRoot: root,
+				Validators: map[tbls.PublicKey]slashing.Watermarks{c.Validators[0].PublicKey: marks}}))
 	})
 }
 

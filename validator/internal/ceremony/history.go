@@ -63,12 +63,13 @@ func (r *run) exchangeHistory(ctx context.Context, s *session) (merged slashing.
 	return merged, nil
 }
 
-// checkSources refuses a source that cannot be justified yet. It would lock its validator out until the chain caught up.
+// checkSources refuses a source that cannot be justified yet. It would lock its validator out until it is.
 func checkSources(history slashing.History, chain slashing.Chain, now time.Time) error {
 	epoch := phase0.Epoch(max(0, now.Sub(chain.Genesis)) / chain.SlotDuration / time.Duration(chain.SlotsPerEpoch))
 	for key, marks := range history.Validators {
 		if marks.Source > 0 && marks.Source >= epoch {
-			return fmt.Errorf("validator %s has the source %d, which cannot be justified yet in epoch %d; check the clocks",
+			return fmt.Errorf("validator %s has the source %d, which cannot be justified yet in epoch %d; "+
+				"check the clocks",
 				key, marks.Source, epoch)
 		}
 	}

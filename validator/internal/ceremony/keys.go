@@ -57,7 +57,8 @@ func (r *run) compareStates(ctx context.Context, s *session) (resume bool, deale
 		return true, nil, nil
 	}
 	if i := slices.IndexFunc(states, func(s state) bool { return s.Committed }); i >= 0 {
-		return false, nil, stopf("%s lacks the keys that it confirmed in an earlier run; restore its data directory or, if nobody finished that run, all give --abandon",
+		return false, nil, stopf("%s lacks the keys that it confirmed in an earlier run; "+
+			"restore its data directory or, if nobody finished that run, all give --abandon",
 			r.participants[lacks(states[i].Staged)].Name)
 	}
 	dealers, err = r.chooseDealers(states)
@@ -96,7 +97,8 @@ func (r *run) chooseDealers(states []state) (map[int]int, error) {
 		}
 	}
 	if len(dealers) < previous.Threshold() {
-		return nil, stopf("it takes %d old shares to hand the keys over, and only %d are here; put back the keystores of %s",
+		return nil, stopf("it takes %d old shares to hand the keys over, and only %d are here; "+
+			"put back the keystores of %s",
 			previous.Threshold(), len(dealers), nameList(without))
 	}
 	return dealers, nil
@@ -123,7 +125,9 @@ func (r *run) makeKeys(ctx context.Context, s *session, dealers map[int]int) (ke
 	}
 	bar := cli.NewBar(r.Options.Progress, "Making shares", total)
 	defer bar.Close()
-	party := dkg.Party{Self: r.self, Operators: len(next.Operators), Threshold: next.Threshold(), Network: s, Progress: bar.Add}
+	party := dkg.Party{
+		Self: r.self, Operators: len(next.Operators), Threshold: next.Threshold(), Network: s, Progress: bar.Add,
+	}
 	if next.ConsensusKey, keys.Consensus, err = party.GenerateConsensusKey(ctx); err != nil {
 		return keys, err
 	}

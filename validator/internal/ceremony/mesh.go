@@ -101,7 +101,9 @@ type peer struct {
 }
 
 func newMesh(plan *Plan, self int, timeout time.Duration, say func(string)) *mesh {
-	m := &mesh{plan: plan.Hash(), noun: plan.noun(), self: self, timeout: timeout, say: say, changed: make(chan struct{}, 1)}
+	m := &mesh{
+		plan: plan.Hash(), noun: plan.noun(), self: self, timeout: timeout, say: say, changed: make(chan struct{}, 1),
+	}
 	rand.Read(m.process[:])
 	for _, participant := range plan.Participants() {
 		m.names, m.peers = append(m.names, participant.Name), append(m.peers, peer{rounds: map[uint32][]byte{}})
@@ -144,14 +146,16 @@ func (m *mesh) receive(from int, message []byte) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	p, body := &m.peers[from], message[size:]
-	if err != nil || len(body) > maxBody || h.Attempt > maxAttempt || slices.Contains(p.former, h.Process) || len(p.former) > maxRestarts {
+	if err != nil || len(body) > maxBody || h.Attempt > maxAttempt || slices.Contains(p.former, h.Process) ||
+		len(p.former) > maxRestarts {
 		return
 	}
 	m.notice(from, h)
 	switch {
 	case h.Kind == kindStopped || h.Kind == kindFinished:
 		p.left, p.lastWords = h.Kind, body
-	case h.Kind == kindRound && h.Attempt == m.attempt && h.Round >= m.round && h.Round <= m.round+1 && p.rounds[h.Round] == nil:
+	case h.Kind == kindRound && h.Attempt == m.attempt && h.Round >= m.round && h.Round <= m.round+1 &&
+		p.rounds[h.Round] == nil:
 		p.rounds[h.Round] = body
 	}
 	select {
@@ -212,7 +216,8 @@ func (m *mesh) interruption() error {
 		}
 	}
 	// Those who only pass a stop on give no reason.
-	if i := slices.IndexFunc(m.peers, func(p peer) bool { return p.left == kindStopped && len(p.lastWords) > 0 }); i >= 0 {
+	gaveReason := func(p peer) bool { return p.left == kindStopped && len(p.lastWords) > 0 }
+	if i := slices.IndexFunc(m.peers, gaveReason); i >= 0 {
 		return &stoppedError{fmt.Sprintf("%s stopped the ceremony, saying %.400q", m.names[i], m.peers[i].lastWords)}
 	}
 	return nil

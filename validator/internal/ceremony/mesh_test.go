@@ -31,7 +31,8 @@ func TestEndlessRestartsAreStopped(t *testing.T) {
 
 // Whatever a peer sends, the mesh holds at most two rounds of it, and never goes back an attempt.
 func FuzzReceive(f *testing.F) {
-	for _, h := range []header{{Kind: kindRound, Round: 1}, {Kind: kindRound, Round: 2}, {Kind: kindHello, Process: process{1}, Attempt: 1<<64 - 1}} {
+	for _, h := range []header{{Kind: kindRound, Round: 1}, {Kind: kindRound, Round: 2},
+		{Kind: kindHello, Process: process{1}, Attempt: 1<<64 - 1}} {
 		f.Add(must(binary.Append(nil, binary.BigEndian, h)), []byte{})
 	}
 	f.Fuzz(func(t *testing.T, first, second []byte) {

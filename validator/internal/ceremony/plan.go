@@ -79,7 +79,8 @@ func NewPlan(previous *cluster.Cluster, change Change) (*Plan, error) {
 	for _, operator := range change.Add {
 		switch i, member := previous.Index(operator.Identity); {
 		case member && slices.Contains(leavers, i):
-			return nil, fmt.Errorf("%s is both removed and added; to change its name or addresses, only add its new record", previous.Operators[i].Name)
+			return nil, fmt.Errorf("%s is both removed and added; "+
+				"to change its name or addresses, only add its new record", previous.Operators[i].Name)
 		case member:
 			operators[i] = operator
 		default:
@@ -100,9 +101,11 @@ func NewPlan(previous *cluster.Cluster, change Change) (*Plan, error) {
 
 func numbersOf(c *cluster.Cluster, names []string) (numbers []int, err error) {
 	for _, name := range names {
-		i := slices.IndexFunc(c.Operators, func(o cluster.Operator) bool { return strings.EqualFold(o.Name, strings.TrimSpace(name)) })
+		i := slices.IndexFunc(c.Operators,
+			func(o cluster.Operator) bool { return strings.EqualFold(o.Name, strings.TrimSpace(name)) })
 		if i < 0 {
-			return nil, fmt.Errorf("the cluster has no operator named %.50q; choose from %s", name, nameList(c.Operators))
+			return nil, fmt.Errorf("the cluster has no operator named %.50q; choose from %s",
+				name, nameList(c.Operators))
 		}
 		numbers = append(numbers, i)
 	}
@@ -142,12 +145,14 @@ func (p *Plan) validate() error {
 		return errors.New("a reshare cannot move validators to another network")
 	}
 	for i, helper := range p.Helpers {
-		if helper < 0 || helper >= len(p.Previous.Operators) || slices.Index(p.Helpers, helper) != i || p.stays(p.Previous.Operators[helper]) {
+		if helper < 0 || helper >= len(p.Previous.Operators) || slices.Index(p.Helpers, helper) != i ||
+			p.stays(p.Previous.Operators[helper]) {
 			return errors.New("a helper must be an operator that leaves")
 		}
 	}
 	if present := len(p.Previous.Operators) - len(p.leavers()) + len(p.Helpers); present < p.Previous.Threshold() {
-		return fmt.Errorf("it takes %d of the present operators to hand the keys over, and only %d would take part; name %d of those who leave with --helper",
+		return fmt.Errorf("it takes %d of the present operators to hand the keys over, and only %d would take part; "+
+			"name %d of those who leave with --helper",
 			p.Previous.Threshold(), present, p.Previous.Threshold()-present)
 	}
 	return p.definition().EachDeposit().Validate(p.Network, int(p.NewValidators))
@@ -188,7 +193,8 @@ func (p *Plan) Hash() cluster.Hash {
 	if p.Previous == nil {
 		return p.definition().Hash()
 	}
-	return sha256.Sum256(fmt.Appendf(nil, "dvnode/reshare-plan/1\n%s\n%s\n%v", p.definition().Hash(), p.Previous.Hash, p.Helpers))
+	return sha256.Sum256(fmt.Appendf(nil, "dvnode/reshare-plan/1\n%s\n%s\n%v",
+		p.definition().Hash(), p.Previous.Hash, p.Helpers))
 }
 
 // noun is what users call the file.
@@ -219,7 +225,8 @@ func (p *Plan) Describe() string {
 	line("Helping", p.Participants()[len(p.Operators):])
 	line("Joining", joiners)
 	text.WriteString(p.Terms.Describe())
-	fmt.Fprintf(&text, "Validators     %d that keep their public keys, and %d new\n", len(p.Previous.Validators), p.NewValidators)
+	fmt.Fprintf(&text, "Validators     %d that keep their public keys, and %d new\n",
+		len(p.Previous.Validators), p.NewValidators)
 	if p.NewValidators > 0 {
 		text.WriteString(p.definition().EachDeposit().Describe(p.Network, len(p.Previous.Validators)))
 	}

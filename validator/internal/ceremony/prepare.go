@@ -19,14 +19,16 @@ func (r *run) prepare(ctx context.Context) error {
 		return err
 	}
 	if r.journal.Step == committed && !r.resumes() && !r.Abandon {
-		return fmt.Errorf("%s is in the middle of ceremony %s, which others may have finished; run that one again or, if nobody finished it, give --abandon",
+		return fmt.Errorf("%s is in the middle of ceremony %s, which others may have finished; "+
+			"run that one again or, if nobody finished it, give --abandon",
 			r.Dir.Path, r.journal.Plan.Short())
 	}
 	if err := r.journal.Pledge.check(r.Plan); err != nil {
 		return err
 	}
 	if r.journal.Step == committed && r.resumes() {
-		r.Say("An earlier run came close to the end. If another operator finished it, you need not wait: give its cluster.json with --finish.")
+		r.Say("An earlier run came close to the end. If another operator finished it, " +
+			"you need not wait: give its cluster.json with --finish.")
 	}
 	if err := cmp.Or(r.Dir.CheckUserForKeys(), r.checkDate(), r.checkPasswordFile()); err != nil {
 		return err
@@ -37,10 +39,12 @@ func (r *run) prepare(ctx context.Context) error {
 		err = nil
 	case err != nil:
 	case r.Plan.Previous == nil:
-		err = fmt.Errorf("%s already belongs to cluster %s; use a new data directory, or 'dvnode reshare' to change that cluster",
+		err = fmt.Errorf("%s already belongs to cluster %s; "+
+			"use a new data directory, or 'dvnode reshare' to change that cluster",
 			r.Dir.Path, current.Cluster.Hash.Short())
 	case current.Cluster.Hash != r.Plan.Previous.Hash:
-		err = fmt.Errorf("%s belongs to cluster %s, and the plan is for cluster %s; make a plan from the cluster as it is now or, if this operator had left it, join with a new data directory",
+		err = fmt.Errorf("%s belongs to cluster %s, and the plan is for cluster %s; make a plan from the cluster as "+
+			"it is now or, if this operator had left it, join with a new data directory",
 			r.Dir.Path, current.Cluster.Hash.Short(), r.Plan.Previous.Hash.Short())
 	default:
 		err = r.openOld(ctx, current)
@@ -62,7 +66,8 @@ func (r *run) prepare(ctx context.Context) error {
 
 func (r *run) checkPasswordFile() error {
 	if info, err := os.Stat(r.Options.PasswordFile); err == nil && info.Mode()&fs.ModeNamedPipe != 0 {
-		return fmt.Errorf("a ceremony reads %s more than once, so it cannot be a pipe; put the password in a file", r.Options.PasswordFile)
+		return fmt.Errorf("a ceremony reads %s more than once, so it cannot be a pipe; put the password in a file",
+			r.Options.PasswordFile)
 	}
 	return nil
 }
@@ -71,7 +76,8 @@ func (r *run) checkPasswordFile() error {
 func (r *run) checkDate() error {
 	const clockError = 10 * time.Minute
 	if dated := time.Unix(int64(r.Plan.Settings.Timestamp), 0); time.Until(dated) > clockError {
-		return fmt.Errorf("the %s's settings have the timestamp %s, which is in the future; check the clock here and where the file was written",
+		return fmt.Errorf("the %s's settings have the timestamp %s, which is in the future; "+
+			"check the clock here and where the file was written",
 			r.Plan.noun(), dated.UTC().Format("2006-01-02 15:04:05 UTC"))
 	}
 	return nil
@@ -80,7 +86,8 @@ func (r *run) checkDate() error {
 func (r *run) openOld(ctx context.Context, current *datadir.Member) (err error) {
 	// Shares that an unfinished reshare retired may not sign, but must still be handed over.
 	by, _ := current.Retired()
-	if unfinished := r.journal.Previous == current.Cluster.Hash && !r.journal.finished(); by != datadir.Reshared || !unfinished {
+	unfinished := r.journal.Previous == current.Cluster.Hash && !r.journal.finished()
+	if by != datadir.Reshared || !unfinished {
 		if err := current.CheckNotRetired(); err != nil {
 			return err
 		}

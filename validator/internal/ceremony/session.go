@@ -38,7 +38,8 @@ func (m *mesh) meet(ctx context.Context, identity *p2p.Identity, participants []
 	err := m.await(ctx, func() (absent []int, _ error) {
 		s.attempt, roll = m.attempt, nil
 		for i, p := range m.peers {
-			if roll = append(roll, p.process[:]...); p.process == (process{}) || p.attempt != m.attempt || p.otherPlan != nil {
+			roll = append(roll, p.process[:]...)
+			if p.process == (process{}) || p.attempt != m.attempt || p.otherPlan != nil {
 				absent = append(absent, i)
 			}
 		}

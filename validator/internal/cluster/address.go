@@ -20,11 +20,13 @@ func ParseAddress(text string) (Address, error) {
 	text = strings.TrimSpace(text)
 	if userfile.FixedHex(a[:], []byte(text)) != nil {
 		// Enough to recognise it, and too little to give away a key pasted by mistake.
-		return Address{}, fmt.Errorf("the address that begins %.10q is not 0x and 40 hexadecimal digits; copy it again from your wallet", text)
+		return Address{}, fmt.Errorf("the address that begins %.10q is not 0x and 40 hexadecimal digits; "+
+			"copy it again from your wallet", text)
 	}
 	digits := text[len(text)-2*len(a):]
 	if digits != strings.ToLower(digits) && digits != strings.ToUpper(digits) && digits != a.String()[2:] {
-		return Address{}, fmt.Errorf("%s fails its EIP-55 checksum, so it is probably mistyped; copy it again from your wallet", text)
+		return Address{}, fmt.Errorf("%s fails its EIP-55 checksum, so it is probably mistyped; "+
+			"copy it again from your wallet", text)
 	}
 	if a == (Address{}) {
 		return Address{}, errors.New("what is paid to the zero address is lost; give an address that you control")

@@ -137,7 +137,8 @@ func (c *Cluster) validate() error {
 	seen := make(map[tbls.PublicKey]bool, len(c.Validators))
 	for _, validator := range c.Validators {
 		if len(validator.Shares) != len(c.Operators) {
-			return fmt.Errorf("validator %s has %d shares for %d operators", validator.PublicKey, len(validator.Shares), len(c.Operators))
+			return fmt.Errorf("validator %s has %d shares for %d operators",
+				validator.PublicKey, len(validator.Shares), len(c.Operators))
 		}
 		if seen[validator.PublicKey] {
 			return fmt.Errorf("validator %s is listed twice", validator.PublicKey)

@@ -37,9 +37,11 @@ func identity(i int) *p2p.Identity {
 func address(port int) p2p.Address { return must(p2p.ParseAddress(fmt.Sprint("127.0.0.1:", port))) }
 
 func sampleTerms() Terms {
-	terms := Terms{Network: must(ParseNetwork("hoodi")), Settings: Settings{Address{1}, DefaultGasLimit, 1_700_000_000, []Override{{GasLimit: minGasLimit, Validators: []int{0}}}}}
+	terms := Terms{Network: must(ParseNetwork("hoodi")), Settings: Settings{Address{1}, DefaultGasLimit, 1_700_000_000,
+		[]Override{{GasLimit: minGasLimit, Validators: []int{0}}}}}
 	for i := range 4 {
-		terms.Operators = append(terms.Operators, Operator{fmt.Sprint("node", i), identity(i).Public(), []p2p.Address{address(9000 + i)}})
+		terms.Operators = append(terms.Operators,
+			Operator{fmt.Sprint("node", i), identity(i).Public(), []p2p.Address{address(9000 + i)}})
 	}
 	return terms
 }
@@ -151,7 +153,8 @@ func TestNetworks(t *testing.T) {
 
 func TestAddressChecksum(t *testing.T) {
 	const checked = "0x00000000219ab540356cBB839Cbe05303d7705Fa" // mainnet's deposit contract
-	for _, text := range []string{checked, checked[2:], strings.ToLower(checked), strings.ToUpper(checked), " " + checked + "\n"} {
+	for _, text := range []string{checked, checked[2:], strings.ToLower(checked), strings.ToUpper(checked),
+		" " + checked + "\n"} {
 		if got, err := ParseAddress(text); err != nil || got.String() != checked {
 			t.Errorf("%q: got %v, %v", text, got, err)
 		}
@@ -191,7 +194,8 @@ func TestAmounts(t *testing.T) {
 	wantError(t, Deposit{Address{1}, true, ether - 1}.Validate(hoodi), "from 1 to 2048")
 	wantError(t, Deposit{Gwei: 32 * ether}.Validate(hoodi), "--withdrawal-address")
 	wantError(t, Deposit{Address{1}, false, 1024 * ether}.Validate(gnosis), "only 1 GNO of a deposit of 32 GNO")
-	wantError(t, Deposit{Address{1}, true, 1}.Validate(gnosis), "from 0.03125 to 64 GNO, and this is 0.00000000003125 GNO")
+	wantError(t, Deposit{Address{1}, true, 1}.Validate(gnosis),
+		"from 0.03125 to 64 GNO, and this is 0.00000000003125 GNO")
 }
 
 // The chains' config.yaml files give these epochs for Fulu, each with its time in a comment.
@@ -211,7 +215,8 @@ func TestGnosisClocksMeetTheirForks(t *testing.T) {
 func TestRecordSurvivesEmailAndShowsDamage(t *testing.T) {
 	want := Operator{"Zürich 1", identity(1).Public(), []p2p.Address{address(1), address(2)}}
 	record := must(Record(identity(1), want.Name, want.Addresses))
-	if got, err := ParseRecord(`"` + record[:70] + "\r\n " + record[70:] + "\"\n"); err != nil || !reflect.DeepEqual(got, want) {
+	if got, err := ParseRecord(`"` + record[:70] + "\r\n " + record[70:] + "\"\n"); err != nil ||
+		!reflect.DeepEqual(got, want) {
 		t.Fatalf("got %v, %v", got, err)
 	}
 	for i := len(recordPrefix); i < len(record)-1; i += 11 {
@@ -233,7 +238,8 @@ func TestDefinitionHashFollowsMeaningNotSpelling(t *testing.T) {
 		must(0, os.WriteFile(path, []byte(strings.ReplaceAll(text, from, to)), 0o600))
 		return must(ReadDefinition(path)).Hash()
 	}
-	for from, to := range map[string]string{"\n": "\r\n", `"0x`: `"`, `"validators": 5`: `"validators": "5", "note": 1`, "hoodi": "Hoodi", "node1": " node1\u00a0"} {
+	for from, to := range map[string]string{"\n": "\r\n",
+		`"0x`: `"`, `"validators": 5`: `"validators": "5", "note": 1`, "hoodi": "Hoodi", "node1": " node1\u00a0"} {
 		if hashOf(from, to) != d.Hash() {
 			t.Errorf("%q changed the hash", to)
 		}

@@ -16,11 +16,13 @@ func (c *Cluster) Finder() func(publicKey string) (position int, err error) {
 	return func(text string) (int, error) {
 		var key tbls.PublicKey
 		if text = strings.TrimSpace(text); key.UnmarshalText([]byte(text)) != nil {
-			return 0, fmt.Errorf("what begins %.14q is not a public key; give the validator's 96 hexadecimal digits", text)
+			return 0, fmt.Errorf("what begins %.14q is not a public key; give the validator's 96 hexadecimal digits",
+				text)
 		}
 		position, ours := positions[key]
 		if !ours {
-			return 0, fmt.Errorf("%s is not one of this cluster's validators; cluster.json lists them as public_key", key)
+			return 0, fmt.Errorf("%s is not one of this cluster's validators; cluster.json lists them as public_key",
+				key)
 		}
 		return position, nil
 	}

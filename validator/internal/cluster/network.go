@@ -79,7 +79,8 @@ func (n Network) GenesisValidatorsRoot() phase0.Root { return n.root }
 // Chain returns a named network's clock, for commands that have no beacon node to ask.
 func (n Network) Chain() (chain slashing.Chain, known bool) {
 	chain = slashing.Chain{
-		GenesisValidatorsRoot: n.root, Genesis: time.Unix(n.genesis, 0), SlotDuration: 12 * time.Second, SlotsPerEpoch: 32,
+		GenesisValidatorsRoot: n.root, Genesis: time.Unix(n.genesis, 0), SlotDuration: 12 * time.Second,
+		SlotsPerEpoch: 32,
 	}
 	if n.gnosis {
 		chain.SlotDuration, chain.SlotsPerEpoch = 5*time.Second, 16

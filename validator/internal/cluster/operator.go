@@ -37,7 +37,8 @@ func TidyName(name string) string { return norm.NFC.String(strings.Join(strings.
 func (o Operator) validate() error {
 	switch {
 	case !namePattern.MatchString(o.Name):
-		return fmt.Errorf("%.50q cannot be an operator's name; use up to 40 letters and digits, with spaces, dots or dashes between them", o.Name)
+		return fmt.Errorf("%.50q cannot be an operator's name; "+
+			"use up to 40 letters and digits, with spaces, dots or dashes between them", o.Name)
 	case o.Identity == p2p.PublicIdentity{}:
 		return fmt.Errorf("operator %s has no identity", o.Name)
 	case len(o.Addresses) > maxAddresses:
@@ -78,9 +79,11 @@ func SplitRecords(text string) []string {
 
 // ParseRecord reads what Record returns, even if it was wrapped or quoted on its way.
 func ParseRecord(record string) (Operator, error) {
-	encoded, ok := strings.CutPrefix(strings.Trim(strings.Join(strings.Fields(record), ""), ",\"'`\uFEFF"), recordPrefix)
+	encoded, ok := strings.CutPrefix(strings.Trim(strings.Join(strings.Fields(record), ""), ",\"'`\uFEFF"),
+		recordPrefix)
 	if !ok || len(record) > maxRecordLength {
-		return Operator{}, fmt.Errorf("it is not an operator's record; use the line that 'dvnode identity' prints, which begins %q", recordPrefix)
+		return Operator{}, fmt.Errorf("it is not an operator's record; "+
+			"use the line that 'dvnode identity' prints, which begins %q", recordPrefix)
 	}
 	damaged := errors.New("the record is cut short or changed; ask its operator to send it again")
 	var o Operator

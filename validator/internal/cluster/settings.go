@@ -96,7 +96,8 @@ func (s Settings) checkPositions(validators int) error {
 	for _, override := range s.Overrides {
 		for _, position := range override.Validators {
 			if position < 0 || position >= validators || seen[position] {
-				return fmt.Errorf("the settings name validator %d twice, or the cluster has no such validator", position)
+				return fmt.Errorf("the settings name validator %d twice, or the cluster has no such validator",
+					position)
 			}
 			seen[position] = true
 		}

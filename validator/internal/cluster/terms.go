@@ -52,7 +52,8 @@ func (t *Terms) TidyNames() {
 func CheckSize(operators, validators int) error {
 	switch {
 	case operators < MinOperators:
-		return fmt.Errorf("a cluster needs at least %d operators, so that one may fail, and this has %d", MinOperators, operators)
+		return fmt.Errorf("a cluster needs at least %d operators, so that one may fail, and this has %d",
+			MinOperators, operators)
 	case operators > MaxOperators:
 		return fmt.Errorf("a cluster has at most %d operators, and this has %d", MaxOperators, operators)
 	case validators < 1:
@@ -116,7 +117,8 @@ func (t *Terms) Describe() string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "Operators      %d, of whom %d must sign\n", len(t.Operators), t.Threshold())
 	for i, operator := range t.Operators {
-		fmt.Fprintf(&text, "  %2d  %s, identity %s, at %v\n", i, operator.Name, Fingerprint(operator.Identity), operator.Addresses)
+		fmt.Fprintf(&text, "  %2d  %s, identity %s, at %v\n",
+			i, operator.Name, Fingerprint(operator.Identity), operator.Addresses)
 	}
 	fmt.Fprintf(&text, "Network        %s\n", t.Network)
 	fmt.Fprintf(&text, "Consensus      %s mode, %s authentication\n", t.Mode, t.Auth)

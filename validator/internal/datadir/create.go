@@ -18,7 +18,9 @@ const DepositDataName = "deposit-data.json"
 
 // Create writes a whole data directory for a signed cluster. It is not atomic
 // by itself: path must lie aside in a safefile.Dir.
-func Create(ctx context.Context, path string, identity *p2p.Identity, keys Keys, history slashing.History, options Options) error {
+func Create(
+	ctx context.Context, path string, identity *p2p.Identity, keys Keys, history slashing.History, options Options,
+) error {
 	if _, err := KeepIdentity(path, identity); err != nil {
 		return err
 	}

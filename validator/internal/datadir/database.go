@@ -31,7 +31,8 @@ func openDatabase(path string, network cluster.Network) (*slashing.DB, error) {
 	case known && !pinned:
 		err = db.Bind(chain)
 	case known && root != chain.GenesisValidatorsRoot:
-		err = fmt.Errorf("%s is of another network than %s; move it away and run 'dvnode slashing recover'", path, network)
+		err = fmt.Errorf("%s is of another network than %s; move it away and run 'dvnode slashing recover'",
+			path, network)
 	}
 	if err != nil {
 		db.Close()

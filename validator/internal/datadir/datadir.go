@@ -114,9 +114,11 @@ func ReadIdentity(dir string) (*p2p.Identity, error) {
 	case errors.Is(err, fs.ErrNotExist) && exists(filepath.Join(dir, clusterName)):
 		return nil, fmt.Errorf("%s is missing; restore it from a backup", path)
 	case errors.Is(err, fs.ErrNotExist) && exists(filepath.Join(dir, NodeName(0), identityName)):
-		return nil, fmt.Errorf("%s holds a whole cluster; name one operator's data directory, such as %s", dir, filepath.Join(dir, NodeName(0)))
+		return nil, fmt.Errorf("%s holds a whole cluster; name one operator's data directory, such as %s",
+			dir, filepath.Join(dir, NodeName(0)))
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ENOTDIR):
-		return nil, fmt.Errorf("%s is not a data directory; check the path, or make one with 'dvnode create cluster' or 'dvnode identity'", dir)
+		return nil, fmt.Errorf("%s is not a data directory; "+
+			"check the path, or make one with 'dvnode create cluster' or 'dvnode identity'", dir)
 	case err != nil:
 		return nil, err
 	}
@@ -135,7 +137,8 @@ func KeepIdentity(dir string, identity *p2p.Identity) (*p2p.Identity, error) {
 		if err := makeFolder(dir); err != nil {
 			return nil, err
 		}
-		if err := stored.Create(path, identityFile{identityFormat(), identity.Seed()}); err != nil && !errors.Is(err, fs.ErrExist) {
+		err := stored.Create(path, identityFile{identityFormat(), identity.Seed()})
+		if err != nil && !errors.Is(err, fs.ErrExist) {
 			return nil, err
 		}
 	}
@@ -163,7 +166,8 @@ func Inspect(dir string) (*Member, error) {
 func (d *Dir) Member() (*Member, error) {
 	c, err := cluster.Read(filepath.Join(d.Path, clusterName))
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%s %w; finish 'dvnode dkg', or copy %s from another operator", d.Path, ErrNoCluster, clusterName)
+		return nil, fmt.Errorf("%s %w; finish 'dvnode dkg', or copy %s from another operator",
+			d.Path, ErrNoCluster, clusterName)
 	} else if err != nil {
 		return nil, err
 	}
@@ -173,7 +177,8 @@ func (d *Dir) Member() (*Member, error) {
 func (d *Dir) memberOf(c *cluster.Cluster) (*Member, error) {
 	self, ok := c.Index(d.Identity.Public())
 	if !ok {
-		return nil, fmt.Errorf("the identity in %s is not one of cluster %s's operators; restore %s and %s from one backup",
+		return nil, fmt.Errorf("the identity in %s is not one of cluster %s's operators; "+
+			"restore %s and %s from one backup",
 			d.Path, c.Hash.Short(), identityName, clusterName)
 	}
 	return &Member{d.Path, d.Identity, c, self}, nil

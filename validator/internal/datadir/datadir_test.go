@@ -33,7 +33,8 @@ func check(t *testing.T, err error) {
 
 // newKeys returns the keys that identity has as operator 1 of a new cluster.
 func newKeys(identity *p2p.Identity, previous cluster.Hash) Keys {
-	identities := []*p2p.Identity{must(p2p.GenerateIdentity()), identity, must(p2p.GenerateIdentity()), must(p2p.GenerateIdentity())}
+	identities := []*p2p.Identity{must(p2p.GenerateIdentity()), identity, must(p2p.GenerateIdentity()),
+		must(p2p.GenerateIdentity())}
 	consensus := must(tbls.DealConsensusKeys(4, 3))
 	c := &cluster.Cluster{Previous: previous, ConsensusKey: consensus[0].Public()}
 	c.Network = must(cluster.ParseNetwork("hoodi"))
@@ -60,7 +61,8 @@ func newKeys(identity *p2p.Identity, previous cluster.Hash) Keys {
 // newDir returns an operator's directory, in which it does not hold the lock.
 func newDir(t *testing.T) (*Dir, *Member) {
 	d := &Dir{Path: filepath.Join(t.TempDir(), "node"), Identity: must(p2p.GenerateIdentity())}
-	check(t, Create(t.Context(), d.Path, d.Identity, newKeys(d.Identity, cluster.Hash{}), slashing.History{}, Options{}))
+	check(t, Create(t.Context(), d.Path, d.Identity, newKeys(d.Identity, cluster.Hash{}), slashing.History{},
+		Options{}))
 	return d, must(d.Member())
 }
 
@@ -157,7 +159,8 @@ func TestStagedKeysSignOnlyOnceTheOldAreRetired(t *testing.T) {
 		t.Fatalf("%d are still staged", len(staged))
 	}
 
-	check(t, stored.Replace(filepath.Join(d.Path, clusterName), must(cluster.Read(filepath.Join(old.KeysPath(), clusterName)))))
+	check(t, stored.Replace(filepath.Join(d.Path, clusterName),
+		must(cluster.Read(filepath.Join(old.KeysPath(), clusterName)))))
 	wantRefused(t, d, Options{}, "retired by 'dvnode reshare'")
 	check(t, os.Truncate(old.retiredPath(), 0))
 	wantRefused(t, d, Options{}, "retired")

@@ -56,7 +56,8 @@ func (m *Member) writeKeys(ctx context.Context, folder string, keys Keys, passwo
 	if err := os.MkdirAll(filepath.Join(folder, sharesName), 0o700); err != nil {
 		return err
 	}
-	if err := stored.Create(filepath.Join(folder, consensusKeyName), consensusKeyFile{consensusKeyFormat(), keys.Consensus.Bytes()}); err != nil {
+	consensusKey := consensusKeyFile{consensusKeyFormat(), keys.Consensus.Bytes()}
+	if err := stored.Create(filepath.Join(folder, consensusKeyName), consensusKey); err != nil {
 		return err
 	}
 	encrypt := options.Encrypt
@@ -81,7 +82,8 @@ func (m *Member) ReadConsensusKey() (*tbls.ConsensusKey, error) {
 	var file consensusKeyFile
 	path := filepath.Join(m.KeysPath(), consensusKeyName)
 	if err := stored.Read(path, maxSmallFileSize, consensusKeyFormat(), &file); errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%s is missing, so %s has no keys for its cluster file; restore the directory from a backup", path, m.Path)
+		return nil, fmt.Errorf("%s is missing, so %s has no keys for its cluster file; "+
+			"restore the directory from a backup", path, m.Path)
 	} else if err != nil {
 		return nil, err
 	}
@@ -94,7 +96,8 @@ func (m *Member) ReadConsensusKey() (*tbls.ConsensusKey, error) {
 }
 
 func (m *Member) notOurs(path string) error {
-	return fmt.Errorf("%s does not belong to operator %d, %s, of this cluster; move it away, and restore that operator's own from a backup",
+	return fmt.Errorf("%s does not belong to operator %d, %s, of this cluster; "+
+		"move it away, and restore that operator's own from a backup",
 		path, m.Self, m.Cluster.Operators[m.Self].Name)
 }
 
@@ -105,7 +108,8 @@ func (m *Member) ReadShares(ctx context.Context, options Options) ([]tbls.Secret
 		return nil, err
 	}
 	if i := tbls.FirstMismatch(shares, m.PublicShares()); i >= 0 {
-		return nil, m.notOurs(fmt.Sprintf("the share of validator %s in %s", m.Cluster.Validators[i].PublicKey, m.KeysPath()))
+		return nil, m.notOurs(fmt.Sprintf("the share of validator %s in %s",
+			m.Cluster.Validators[i].PublicKey, m.KeysPath()))
 	}
 	return shares, nil
 }
@@ -180,7 +184,8 @@ func keystoresIn(folder string) ([]string, error) {
 		}
 	}
 	if len(paths) == 0 {
-		return nil, fmt.Errorf("%s %w; restore them from a backup, or run with --remote-signer if they are kept there", folder, ErrNoShares)
+		return nil, fmt.Errorf("%s %w; restore them from a backup, or run with --remote-signer if they are kept there",
+			folder, ErrNoShares)
 	}
 	return paths, nil
 }

@@ -59,7 +59,9 @@ func (n *Node) open(ctx context.Context, options Options) (err error) {
 	if err := checkLocked(n.Path, options.PasswordFile); err != nil {
 		return err
 	}
-	config := signer.Config{Self: n.Self, Threshold: n.Cluster.Threshold(), Validators: make([]signer.Validator, len(n.Cluster.Validators))}
+	config := signer.Config{
+		Self: n.Self, Threshold: n.Cluster.Threshold(), Validators: make([]signer.Validator, len(n.Cluster.Validators)),
+	}
 	for i, validator := range n.Cluster.Validators {
 		config.Validators[i] = signer.Validator(validator)
 	}

@@ -17,7 +17,8 @@ func CheckUser(dir, folder string) error {
 		}
 	}
 	if owner := info.Sys().(*syscall.Stat_t).Uid; owner != 0 && os.Geteuid() == 0 {
-		return fmt.Errorf("%s belongs to user %d, whose node could not read what root writes there; put sudo -u '#%d' before the command", dir, owner, owner)
+		return fmt.Errorf("%s belongs to user %d, whose node could not read what root writes there; "+
+			"put sudo -u '#%d' before the command", dir, owner, owner)
 	}
 	return nil
 }

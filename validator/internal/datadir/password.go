@@ -40,7 +40,8 @@ func ReadChosenPassword(path string) (string, error) {
 		return "", err
 	}
 	if utf8.RuneCountInString(strings.TrimSpace(string(text))) < minChosenPassword {
-		return "", fmt.Errorf("the password in %s has fewer than %d characters; choose a longer one", path, minChosenPassword)
+		return "", fmt.Errorf("the password in %s has fewer than %d characters; choose a longer one",
+			path, minChosenPassword)
 	}
 	return string(text), nil
 }
@@ -67,7 +68,8 @@ func readPassword(ctx context.Context, dir, passwordFile string) (string, error)
 	}
 	secret, err := keystore.NewOpener().Open(ctx, locked, string(chosen))
 	if err != nil {
-		return "", fmt.Errorf("cannot unlock %s with %s: %w; give the file that 'dvnode lock' was given", dir, passwordFile, err)
+		return "", fmt.Errorf("cannot unlock %s with %s: %w; give the file that 'dvnode lock' was given",
+			dir, passwordFile, err)
 	}
 	return hex.EncodeToString(secret.Bytes()), nil
 }
@@ -115,7 +117,8 @@ func (d *Dir) hasPassword() bool {
 // checkLocked keeps a user who gives a password from believing that it protects anything.
 func checkLocked(dir, passwordFile string) error {
 	if passwordFile != "" && !Locked(dir) {
-		return fmt.Errorf("the shares in %s are not locked; run 'dvnode lock', or leave out --shares-password-file", dir)
+		return fmt.Errorf("the shares in %s are not locked; run 'dvnode lock', or leave out --shares-password-file",
+			dir)
 	}
 	return nil
 }
@@ -134,13 +137,15 @@ func (d *Dir) writeLocked(secret tbls.SecretKey, passwordFile string) error {
 		return err
 	}
 	// All that this can replace is a second copy, left by a lock or unlock that was killed.
-	return safefile.Replace(filepath.Join(d.Path, lockedPasswordName), writer.Encrypt(secret, secret.PublicKey()), 0o600)
+	return safefile.Replace(filepath.Join(d.Path, lockedPasswordName), writer.Encrypt(secret, secret.PublicKey()),
+		0o600)
 }
 
 // LockShares makes the shares need the password in passwordFile.
 func (d *Dir) LockShares(ctx context.Context, passwordFile string) error {
 	if Locked(d.Path) {
-		return fmt.Errorf("the shares in %s are locked already; to change their password, run 'dvnode unlock' first", d.Path)
+		return fmt.Errorf("the shares in %s are locked already; to change their password, run 'dvnode unlock' first",
+			d.Path)
 	}
 	if !d.hasPassword() {
 		return d.writeLocked(tbls.GenerateKey(), passwordFile)

@@ -50,9 +50,11 @@ func (m *Member) readMark(path string) (Retirement, error) {
 	case errors.Is(err, fs.ErrNotExist):
 		return "", nil
 	case errors.Is(err, fs.ErrPermission):
-		return "", fmt.Errorf("this user may not read %s; make all of %s belong to the user that runs the node", filepath.Dir(path), m.Path)
+		return "", fmt.Errorf("this user may not read %s; make all of %s belong to the user that runs the node",
+			filepath.Dir(path), m.Path)
 	case err != nil || file.By == "":
-		return "", fmt.Errorf("the shares in %s are retired, by a mark that cannot be read (%s); use the keys that replaced them", m.Path, path)
+		return "", fmt.Errorf("the shares in %s are retired, by a mark that cannot be read (%s); "+
+			"use the keys that replaced them", m.Path, path)
 	}
 	return file.By, nil
 }
@@ -67,7 +69,8 @@ func (m *Member) CheckNotRetired() error {
 	if by == Reshared {
 		remedy += " or, if the reshare did not finish here, run it again"
 	}
-	return fmt.Errorf("the shares in %s were retired by 'dvnode %s', and signing with them could get the validators slashed; %s", m.Path, by, remedy)
+	return fmt.Errorf("the shares in %s were retired by 'dvnode %s', "+
+		"and signing with them could get the validators slashed; %s", m.Path, by, remedy)
 }
 
 // Retire keeps the shares from signing again. Doing so twice for one reason changes nothing.

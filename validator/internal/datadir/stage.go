@@ -127,7 +127,8 @@ func (d *Dir) Activate(c *cluster.Cluster) error {
 			return err
 		}
 	case current.Cluster.Hash != c.Hash:
-		return fmt.Errorf("%s belongs to cluster %s, which the new one does not replace; use a new data directory", d.Path, current.Cluster.Hash.Short())
+		return fmt.Errorf("%s belongs to cluster %s, which the new one does not replace; use a new data directory",
+			d.Path, current.Cluster.Hash.Short())
 	}
 	if err := stored.Replace(filepath.Join(d.Path, clusterName), c); err != nil {
 		return err

@@ -123,7 +123,8 @@ func (c CeremonyConfig) noteSettings(dir *datadir.Dir, plan *ceremony.Plan) erro
 	before, beforeErr := json.Marshal(present)
 	after, afterErr := json.Marshal(plan.Settings.OfFirst(len(member.Cluster.Validators)))
 	if !bytes.Equal(before, after) {
-		cli.Warn(c.Console, "this plan changes the fee recipient or gas limit, or predates a change; until now they were as follows")
+		cli.Warn(c.Console, "this plan changes the fee recipient or gas limit, or predates a change; "+
+			"until now they were as follows")
 		cli.Tell(c.Console, present.Describe())
 	}
 	return errors.Join(beforeErr, afterErr)
@@ -137,7 +138,8 @@ func (c CeremonyConfig) confirm(ctx context.Context, dir *datadir.Dir, plan *cer
 	if c.Yes {
 		return nil
 	}
-	cli.Tell(c.Console, "Compare the whole first line with the other operators. Do you agree to all of this? Type yes: ")
+	cli.Tell(c.Console, "Compare the whole first line with the other operators. Do you agree to all of this? "+
+		"Type yes: ")
 	agreed, err := cli.ReadYes(ctx, c.Answers)
 	if err == nil && !agreed {
 		cli.Tell(c.Console, "\n")
@@ -148,18 +150,22 @@ func (c CeremonyConfig) confirm(ctx context.Context, dir *datadir.Dir, plan *cer
 
 func (c CeremonyConfig) report(outcome ceremony.Outcome) {
 	if len(outcome.Unconfirmed) > 0 {
-		cli.Warn(c.Console, fmt.Sprintf("no word came that %s finished; whoever has not can end the ceremony alone, with --finish and a copy of the new cluster.json",
+		cli.Warn(c.Console, fmt.Sprintf("no word came that %s finished; "+
+			"whoever has not can end the ceremony alone, with --finish and a copy of the new cluster.json",
 			strings.Join(outcome.Unconfirmed, ", ")))
 	}
 	member := outcome.Member
 	if member == nil {
-		cli.Printf(c.Console, "The keys are handed over to cluster %s, and the shares in %s are retired.\n", outcome.Cluster.Short(), c.DataDir)
+		cli.Printf(c.Console, "The keys are handed over to cluster %s, and the shares in %s are retired.\n",
+			outcome.Cluster.Short(), c.DataDir)
 		return
 	}
 	cli.Printf(c.Console, "Cluster %s is ready, with %s and %s.\n", outcome.Cluster.Short(),
-		status.Count(len(member.Cluster.Operators), "operator"), status.Count(len(member.Cluster.Validators), "validator"))
+		status.Count(len(member.Cluster.Operators), "operator"),
+		status.Count(len(member.Cluster.Validators), "validator"))
 	if outcome.DepositData != "" {
-		cli.Printf(c.Console, "Deposit data: %s. Every operator has the same file; deposit it only once.\n", outcome.DepositData)
+		cli.Printf(c.Console, "Deposit data: %s. Every operator has the same file; deposit it only once.\n",
+			outcome.DepositData)
 	}
 	cli.Printf(c.Console, "Back up %[1]s. Then run: dvnode run --data-dir %[1]s --beacon URL\n", c.DataDir)
 }

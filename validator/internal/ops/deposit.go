@@ -64,7 +64,7 @@ func ExportDeposit(dataDir, out string, console cli.Console) error {
 	if err := safefile.Create(out, file, 0o644); err != nil {
 		return err
 	}
-	cli.Printf(console, "%s has the %s.\nEvery operator gets the same file, and the chain takes it as often as it is sent: "+
-		"deposit it only once.\n", out, ledger.DescribeDeposit(request))
+	cli.Printf(console, "%s has the %s.\nEvery operator gets the same file, "+
+		"and the chain takes it as often as it is sent: deposit it only once.\n", out, ledger.DescribeDeposit(request))
 	return nil
 }

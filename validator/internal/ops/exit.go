@@ -101,8 +101,8 @@ func ExportExits(ctx context.Context, dataDir, out string, names []string, conso
 		cli.Warn(console, "not signed yet is the "+line)
 	}
 	if len(exits) == 0 || len(names) > 0 && len(lacking) > 0 {
-		return fmt.Errorf("nothing was exported; %d operators must run 'dvnode exit --presign', and this node must then "+
-			"run with theirs once the validator has an index", member.Cluster.Threshold())
+		return fmt.Errorf("nothing was exported; %d operators must run 'dvnode exit --presign', and this node must "+
+			"then run with theirs once the validator has an index", member.Cluster.Threshold())
 	}
 	if err := writeExits(ctx, out, exits, console); err != nil {
 		return err

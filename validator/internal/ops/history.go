@@ -31,9 +31,11 @@ func ImportSlashing(dataDir, file string, console cli.Console) error {
 		if err := dir.Import(c.Network, own, time.Now()); err != nil {
 			return fmt.Errorf("nothing was imported from %s: %w", file, err)
 		}
-		cli.Printf(console, "Imported the history of %d of the cluster's %s.\n", len(own.Validators), status.Count(len(c.Validators), "validator"))
+		cli.Printf(console, "Imported the history of %d of the cluster's %s.\n",
+			len(own.Validators), status.Count(len(c.Validators), "validator"))
 		if others := len(all.Validators) - len(own.Validators); others > 0 {
-			cli.Warn(console, fmt.Sprintf("passed over the history of %s outside this cluster", status.Count(others, "validator")))
+			cli.Warn(console, fmt.Sprintf("passed over the history of %s outside this cluster",
+				status.Count(others, "validator")))
 		}
 		return nil
 	})
@@ -85,7 +87,9 @@ func withCluster(dataDir string, work func(*datadir.Dir, *cluster.Cluster) error
 
 // historyOf returns the part of a history that is about the cluster's validators.
 func historyOf(c *cluster.Cluster, all slashing.History) slashing.History {
-	own := slashing.History{GenesisValidatorsRoot: all.GenesisValidatorsRoot, Validators: map[tbls.PublicKey]slashing.Watermarks{}}
+	own := slashing.History{
+		GenesisValidatorsRoot: all.GenesisValidatorsRoot, Validators: map[tbls.PublicKey]slashing.Watermarks{},
+	}
 	for _, validator := range c.Validators {
 		if marks, ok := all.Validators[validator.PublicKey]; ok {
 			own.Validators[validator.PublicKey] = marks

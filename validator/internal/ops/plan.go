@@ -48,7 +48,8 @@ func PlanReshare(config PlanConfig) error {
 		change.Deposit, change.Deposits, change.NewValidators, err =
 			added.plan(member.Cluster.Network, &change.Settings, config.Console)
 	case config.Deposit != Deposit{}:
-		err = errors.New("a withdrawal address and an amount apply only to new validators, and cannot be changed for the others; give --add-validators, or leave them out")
+		err = errors.New("a withdrawal address and an amount apply only to new validators, " +
+			"and cannot be changed for the others; give --add-validators, or leave them out")
 	}
 	if err != nil {
 		return err
@@ -64,6 +65,7 @@ func PlanReshare(config PlanConfig) error {
 	if err := safefile.Create(config.Out, file, 0o644); err != nil {
 		return err
 	}
-	cli.Printf(config.Console, "%s\nSend %s to every participant. Then all stop their nodes and run: dvnode reshare --data-dir DIR --plan FILE\n", plan.Describe(), config.Out)
+	cli.Printf(config.Console, "%s\nSend %s to every participant. Then all stop their nodes and run: dvnode reshare "+
+		"--data-dir DIR --plan FILE\n", plan.Describe(), config.Out)
 	return nil
 }

@@ -86,9 +86,11 @@ func (s *store) confirmChange(ctx context.Context, change *approval.Change) erro
 	}
 	var replaced string
 	if own := s.OwnChange(); own != nil {
-		replaced = s.DescribeChange(own) + "; a faulty operator can still use that approval until a later change takes effect"
+		replaced = s.DescribeChange(own) + "; a faulty operator can still use that approval until a later change " +
+			"takes effect"
 	}
-	const warning = "Compare every digit with the source of the request: fees that are paid to a wrong address are lost."
+	const warning = "Compare every digit with the source of the request: fees that are paid to a wrong address " +
+		"are lost."
 	return s.confirmReplacing(ctx, replaced, warning, "this change")
 }
 
