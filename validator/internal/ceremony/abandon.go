@@ -64,7 +64,7 @@ func (p *pledge) check(plan *Plan) error {
 // pledge is on disk before this participant says what lets the others finish: an operator's signature on the cluster
 // file, or a helper's word that it has retired its shares.
 func (r *run) pledge() error {
-	if r.Plan.Previous == nil { // Two first ceremonies make different keys.
+	if r.Plan.Previous == nil && r.Plan.Origin == nil { // New keys have no rival.
 		return nil
 	}
 	r.journal.Pledge = pledgeTo(r.journal.Cluster, r.Plan.Operators)

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/alea-dv/dvnode/internal/bft/quorum"
@@ -68,7 +69,8 @@ func TestAbandonedReshareAndItsSuccessorNeverBothSign(t *testing.T) {
 		forget bool
 	}{
 		"nobody has signed": {round: retired, orders: []string{"renew"}},
-		"all have signed":   {signatures, []int{3}, []string{"renew half renew finish overlap", "overlap finish"}, false},
+		"all have signed": {signatures, []int{3}, []string{"renew half renew finish overlap", "overlap finish"},
+			false},
 		"the first release": {signatures, []int{3}, []string{"renew finish"}, true},
 	} {
 		for _, order := range c.orders {
@@ -105,6 +107,25 @@ func TestAbandonedReshareAndItsSuccessorNeverBothSign(t *testing.T) {
 			})
 		}
 	}
+}
+
+// A move hands the same keys over as any other from that cluster, so it binds its participants as a reshare does.
+func TestSignedMoveIsNotAbandonedForOtherOperators(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMover(t, cluster.Charon, 3, 1, 2, 3, 4)
+		plan := m.planMove("0x00000001")
+		m.tamper = func(l *link, _ int, _ header, message []byte) []byte {
+			if must(readJournal(m.dir(plan.Operators[l.self].Name))).Pledge != nil {
+				return nil
+			}
+			return message
+		}
+		m.hold(plan)
+		other := *plan
+		other.Operators = m.operators("a", "b", "e", "f")
+		m.adjust = func(_ string, c *Config) { c.Abandon = true }
+		refused(t, m.join(&other, "a"), "1 more of c, d take part")
+	})
 }
 
 func (w *world) forgetPledges(plan *Plan) {
