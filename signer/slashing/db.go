@@ -25,12 +25,16 @@ var errUnwritable = errors.New("the slashing database cannot be written, so noth
 // whatever a method changes is on disk when it returns.
 type DB struct {
 	bolt    *bolt.DB
-	writing sync.Mutex
+	written *written
 	state   atomic.Pointer[state] // as last committed
 	failure atomic.Pointer[error] // of the last write
-	// committed is held against each record that is read, since the file can be damaged while it is open. It is
-	// guarded by writing.
-	committed map[tbls.PublicKey]Watermarks
+}
+
+// written has the watermarks as last committed. Each record that is read is held against them, since the file can be
+// damaged while it is open. Its mutex also orders the writes.
+type written struct {
+	sync.Mutex
+	marks map[tbls.PublicKey]Watermarks
 }
 
 // Close releases the database and its lock.
@@ -47,8 +51,8 @@ func (db *DB) Health() error {
 // update commits a change to the state and, unless that is refused, to the records. It writes even
 // if nothing changes, since after a failed flush what can be read may not be on disk.
 func (db *DB) update(changeState func(*state) error, changeRecords func(*state, records) error) error {
-	db.writing.Lock()
-	defer db.writing.Unlock()
+	db.written.Lock()
+	defer db.written.Unlock()
 	next := *db.state.Load()
 	if changeState != nil {
 		if err := changeState(&next); err != nil {
@@ -59,7 +63,7 @@ func (db *DB) update(changeState func(*state) error, changeRecords func(*state, 
 	err := guarded(func() error {
 		return db.bolt.Update(func(tx *bolt.Tx) error {
 			if changeRecords != nil {
-				validators := records{tx.Bucket([]byte(validatorsBucket)), db.committed, changed}
+				validators := records{tx.Bucket([]byte(validatorsBucket)), db.written.marks, changed}
 				if err := changeRecords(&next, validators); err != nil {
 					return err
 				}
@@ -72,7 +76,7 @@ func (db *DB) update(changeState func(*state) error, changeRecords func(*state, 
 		db.failure.Store(&err)
 		return err
 	}
-	maps.Copy(db.committed, changed)
+	maps.Copy(db.written.marks, changed)
 	db.state.Store(&next)
 	db.failure.Store(nil)
 	return nil

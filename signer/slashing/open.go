@@ -68,7 +68,7 @@ func initialize(path string, first *state) error {
 // in place of a lost one would allow anything.
 func Open(path string) (*DB, error) {
 	var file *os.File
-	db := &DB{committed: map[tbls.PublicKey]Watermarks{}}
+	db := &DB{written: &written{marks: map[tbls.PublicKey]Watermarks{}}}
 	err := guarded(func() (err error) {
 		db.bolt, err = bolt.Open(path, 0o600, &bolt.Options{
 			Timeout: 200 * time.Millisecond, // for the lock
@@ -157,7 +157,7 @@ func (db *DB) load(tx *bolt.Tx) error {
 		}
 		previous = key
 		r, err := decode[record](key, data)
-		db.committed[tbls.PublicKey(key)] = r.Watermarks
+		db.written.marks[tbls.PublicKey(key)] = r.Watermarks
 		return err
 	})
 }

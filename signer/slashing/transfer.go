@@ -54,8 +54,8 @@ func (r *record) absorb(marks Watermarks) {
 // Export returns the history of the given validators, with the floor of any recovery. It leaves out
 // those that have none.
 func (db *DB) Export(keys []tbls.PublicKey) (History, error) {
-	db.writing.Lock()
-	defer db.writing.Unlock()
+	db.written.Lock()
+	defer db.written.Unlock()
 	s := db.state.Load()
 	if s.RecoveredMillis != 0 {
 		return History{}, errors.New("the slashing database was recovered and does not know the chain's clock yet, " +
@@ -64,7 +64,7 @@ func (db *DB) Export(keys []tbls.PublicKey) (History, error) {
 	history := History{GenesisValidatorsRoot: s.Root}
 	err := guarded(func() error {
 		return db.bolt.View(func(tx *bolt.Tx) error {
-			validators := records{bucket: tx.Bucket([]byte(validatorsBucket)), committed: db.committed}
+			validators := records{bucket: tx.Bucket([]byte(validatorsBucket)), committed: db.written.marks}
 			for _, key := range keys {
 				r, err := validators.get(key)
 				if err != nil {
