@@ -68,7 +68,7 @@ func TestAbandonedReshareAndItsSuccessorNeverBothSign(t *testing.T) {
 		// forget leaves the journals as the first release writes them.
 		forget bool
 	}{
-		"nobody has signed": {round: retired, orders: []string{"renew"}},
+		"only the helpers are pledged": {round: retired, orders: []string{"renew overlap"}},
 		"all have signed": {signatures, []int{3}, []string{"renew half renew finish overlap", "overlap finish"},
 			false},
 		"the first release": {signatures, []int{3}, []string{"renew finish"}, true},
