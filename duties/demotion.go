@@ -48,7 +48,7 @@ func (d *duty) reviewBlock(ctx context.Context, block decided.SignedBlock, payee
 		}
 		// A beacon node may take a blinded block before the builder has revealed it.
 		_, taken := d.decided.Published.Peek()
-		if (!taken || block.Blinded()) && d.beacons.Lacks(ctx, block.Root, block.Header.ParentRoot) {
+		if (!taken || block.Blinded()) && d.beacons.Lacks(ctx, d.slot, block.Root, block.Header.ParentRoot) {
 			if inTime {
 				d.demote(block, "its block was signed in time, and was invalid or never reached the chain")
 			}

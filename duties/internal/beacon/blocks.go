@@ -223,9 +223,16 @@ func (r response) payloadIs(property string) bool {
 	return holds
 }
 
-// Lacks reports whether a node that has the block's parent says that it does not have the block.
-func (p *Pool) Lacks(ctx context.Context, root, parent phase0.Root) bool {
+// Lacks reports whether a node that has the block's parent says that it does not have the block. Only a node that
+// has been well all through the slot counts: Prysm takes no block while it catches up, however near the head it is.
+func (p *Pool) Lacks(ctx context.Context, slot phase0.Slot, root, parent phase0.Root) bool {
 	lacks, _ := ask(ctx, p, func(ctx context.Context, n *node) (bool, error) {
+		p.mu.Lock()
+		well := n.health.State == OK && !n.recoveredAt.After(p.Spec().Start(slot))
+		p.mu.Unlock()
+		if !well {
+			return false, unusablef("it may have been too unwell to take the block")
+		}
 		_, err := n.do(ctx, get("/eth/v1/beacon/headers/%s", root))
 		if IsNotFound(err) && n.hasBlock(ctx, parent) {
 			return true, nil

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -253,6 +254,28 @@ func TestNodeThatHasTheSlotsBlockIsNotAskedToBuild(t *testing.T) {
 		if asked.Load() > 0 || !strings.Contains(fmt.Sprint(err), "has the slot's block already") {
 			f.t.Errorf("asked %d times, with %v", asked.Load(), err)
 		}
+	})
+}
+
+func TestNodeThatWasCatchingUpIsNoWitnessOfALostBlock(t *testing.T) {
+	virtually(t, fuluSlot, 1, func(f *fixture) {
+		b := f.build(BlockOrder{})
+		want := func(lacks bool, slot phase0.Slot, node string) {
+			if time.Sleep(3 * time.Second); f.Lacks(f.ctx, slot, b.root, b.Block.Header.ParentRoot) != lacks {
+				f.t.Errorf("a node that %s is a witness: %t", node, !lacks)
+			}
+		}
+		want(true, f.slot, "is well")
+		var syncing atomic.Bool
+		f.on(0, "GET "+syncingPath, func(x *chain.Exchange) chain.Answer {
+			const state = `{"data":{"head_slot":"1","sync_distance":"1","is_syncing":%t}}`
+			return always(http.StatusOK, fmt.Sprintf(state, syncing.Load()))(x)
+		})
+		syncing.Store(true)
+		want(false, f.slot, "is syncing")
+		syncing.Store(false)
+		want(false, f.slot, "has caught up in the slot")
+		want(true, f.slot+1, "has caught up before the slot")
 	})
 }
 

@@ -143,7 +143,7 @@ func (p *Pool) awaitRestart(ctx context.Context, n *node) {
 	}
 	n.quirks.forget()
 	p.mu.Lock()
-	n.restarted = true
+	n.restarted, n.recoveredAt = true, time.Now()
 	p.recoveries++
 	p.mu.Unlock()
 	p.Changed.Raise()

@@ -62,6 +62,7 @@ func (p *Pool) examine(lifetime context.Context, n *node) Health {
 	// A node that is unwell may refuse subscriptions, so its full recovery counts too.
 	if health.Usable && !before.Usable || health.State == OK && before.State != OK {
 		p.recoveries++
+		n.recoveredAt = time.Now()
 	}
 	first := !n.examined
 	n.examined = true

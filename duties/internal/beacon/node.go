@@ -65,6 +65,8 @@ type node struct {
 	examined bool
 	// restarted is set when the node may have restarted, until it is next examined.
 	restarted bool
+	// recoveredAt is when the node last came back, or was first found well.
+	recoveredAt time.Time
 	// headAt is when an event last named the head.
 	headAt time.Time
 	// slowUntil ranks the node last for a while after another answered in its place.
