@@ -55,6 +55,17 @@ func (t *Tracker) readChain(ctx context.Context, oldest phase0.Slot) *chain {
 
 func (c *chain) knows(slot phase0.Slot) bool { return c.first <= slot && slot < c.head }
 
+// blocksAfter counts the blocks after a known slot, with the head.
+func (c *chain) blocksAfter(slot phase0.Slot) int {
+	count := 1
+	for other := range c.blocks {
+		if other > slot {
+			count++
+		}
+	}
+	return count
+}
+
 // aggregates asks for a block's attestations once in each Check.
 func (c *chain) aggregates(ctx context.Context, slot phase0.Slot) ([]eth.Aggregate, error) {
 	votes, asked := c.votes[slot]

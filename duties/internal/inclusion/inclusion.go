@@ -31,7 +31,7 @@ type Duty struct {
 	IsBlock bool
 }
 
-// Result is what the chain shows of a duty. Until it is Final, absent attestations may still come.
+// Result is what the chain shows of a duty. Until it is Final, what is absent may still come.
 type Result struct {
 	Duty
 	Included, Absent []phase0.ValidatorIndex

@@ -43,3 +43,24 @@ func TestGapsThatTouchAreJoined(t *testing.T) {
 		t.Errorf("got %v", got)
 	}
 }
+
+func TestAbsentBlockIsToldAtOnceButIsFinalOnlyWhenBuried(t *testing.T) {
+	const slot, proposer = 55, 7
+	// look shows the watch a chain with blocks in these slots, of which the last is the head.
+	look := func(w *watch, slots ...phase0.Slot) (changed bool) {
+		c := &chain{first: slots[0], head: slots[len(slots)-1], blocks: map[phase0.Slot]beacon.Header{}}
+		for _, slot := range slots[:len(slots)-1] {
+			c.blocks[slot] = beacon.Header{Slot: slot, Proposer: proposer}
+		}
+		return w.findBlock(c)
+	}
+	for included, later := range [][]phase0.Slot{{54, 57, 58, 59}, {54, 55, 58}} {
+		w := &watch{Duty: Duty{slot, true}, waiting: []seat{{index: proposer}}}
+		if !look(w, 54, 57) || look(w, 54, 57, 58) || w.final || len(w.result().Absent) != 1 {
+			t.Errorf("on a short fork: %+v", w.result())
+		}
+		if !look(w, later...) || !w.final || len(w.included) != included || len(w.waiting) != 1-included {
+			t.Errorf("with blocks in %v: %+v", later, w.result())
+		}
+	}
+}

@@ -11,8 +11,13 @@ import (
 	"github.com/alea-dv/dvnode/duties/internal/eth"
 )
 
-// overdueAfter is how many blocks may leave an attestation out before it is reported as absent.
-const overdueAfter = 3
+const (
+	// overdueAfter is how many blocks may leave an attestation out before it is reported as absent.
+	overdueAfter = 3
+	// buriedAfter is how many blocks must follow an absent block before that is final. A beacon node that has
+	// just restarted can be on a fork of its own for a slot or two.
+	buriedAfter = 3
+)
 
 var errOtherCommittees = errors.New("the committees do not fit the block's attestation")
 
@@ -66,12 +71,15 @@ func (w *watch) findBlock(c *chain) bool {
 		return false
 	}
 	block, found := c.blocks[w.Slot]
-	if found && block.Proposer == w.waiting[0].index {
+	if !found {
+		told := w.overdue
+		w.overdue, w.final = true, c.blocksAfter(w.Slot) >= buriedAfter
+		return !told || w.final
+	}
+	if block.Proposer == w.waiting[0].index { // If another validator proposed it, a reorg has moved the duty.
 		w.included = append(w.included, block.Proposer)
 	}
-	if w.final = true; found { // If another validator proposed it, a reorg has moved the duty.
-		w.waiting = nil
-	}
+	w.waiting, w.final = nil, true
 	return true
 }
 

@@ -170,6 +170,7 @@ func TestRefusedBlocksAreMissedAtOnce(t *testing.T) {
 		headlineIs(c, o, "warn", "done", "Duties go on, after recent misses")
 		c.Says(o.Log(), fmt.Sprintf(`msg="duty missed" slot=%d duty=block lost=1 of=1`, slot))
 		c.Says(statusText(o), fmt.Sprintf("validator %d)", c.Peek(slot, slot).Block.Missed[0].Validator))
+		c.Play(1) // The miss is final under three blocks.
 		if missed := o.Metric("dvnode_validator_duties_total", `result="missed"`); missed != 1 || o.NotReady() != "" {
 			c.Errorf("%v are counted as missed, and /readyz says %q", missed, o.NotReady())
 		}
