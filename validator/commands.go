@@ -17,6 +17,10 @@ const (
 type (
 	// ApprovalConfig is what the commands have in common with which an operator gives their word.
 	ApprovalConfig = ops.ApprovalConfig
+	// BackupConfig says what to back up.
+	BackupConfig = ops.BackupConfig
+	// RestoreConfig says what to restore.
+	RestoreConfig = ops.RestoreConfig
 	// CeremonyConfig is one operator's part in DKG or Reshare.
 	CeremonyConfig = ops.CeremonyConfig
 	// CombineConfig describes how to turn a cluster back into ordinary keystores.
@@ -133,6 +137,17 @@ func ExportSlashing(dataDir string) (file []byte, err error) {
 // or is out of date, by refusing everything up to the end of the present epoch.
 func RecoverSlashing(dataDir string, console Console) error {
 	return ops.RecoverSlashing(dataDir, console)
+}
+
+// Backup writes all that Restore needs to one encrypted file. The node may be running.
+func Backup(ctx context.Context, config BackupConfig) error {
+	return ops.Backup(ctx, config)
+}
+
+// Restore makes a data directory from a backup, with slashing protection that covers all that the lost one
+// can have signed. It writes everything or nothing.
+func Restore(ctx context.Context, config RestoreConfig) error {
+	return ops.Restore(ctx, config)
 }
 
 // LockShares makes a stopped node's shares, and any that it gets later, need

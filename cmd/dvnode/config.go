@@ -108,7 +108,7 @@ func applyConfig(cmd *cobra.Command, text []byte) error {
 	seen := map[string]bool{}
 	for i := 0; i+1 < len(pairs); i += 2 {
 		key, value := pairs[i], pairs[i+1]
-		name := strings.TrimPrefix(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(key.Value)), "_", "-"), "--")
+		name := flagName(key)
 		switch reasons, isKnown := known[name]; {
 		case !isKnown:
 			return fmt.Errorf("line %d has the unknown key %.40q; keys are the flags' names, as in 'dvnode run --help'", key.Line, key.Value)
@@ -128,6 +128,11 @@ func applyConfig(cmd *cobra.Command, text []byte) error {
 		}
 	}
 	return nil
+}
+
+// flagName returns the flag that a key stands for, however it is spelt.
+func flagName(key *yaml.Node) string {
+	return strings.TrimPrefix(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(key.Value)), "_", "-"), "--")
 }
 
 func sameFolder(a, b string) bool {

@@ -29,6 +29,8 @@ func newRootCommand() *cobra.Command {
 		newSharesCommand(),
 		newCombineCommand(),
 		newSlashingCommand(),
+		newBackupCommand(),
+		newRestoreCommand(),
 		newRunCommand(),
 		newStatusCommand(),
 		newDoctorCommand(),

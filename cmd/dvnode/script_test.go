@@ -15,7 +15,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	os.Exit(testscript.RunMain(m, map[string]func() int{"dvnode": execute}))
+	testscript.Main(m, map[string]func(){"dvnode": func() { os.Exit(execute()) }})
 }
 
 // TestScripts runs the real command, as a user would.

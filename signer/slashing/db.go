@@ -26,8 +26,9 @@ var errUnwritable = errors.New("the slashing database cannot be written, so noth
 type DB struct {
 	bolt    *bolt.DB
 	written *written
-	state   atomic.Pointer[state] // as last committed
-	failure atomic.Pointer[error] // of the last write
+	state   atomic.Pointer[state]      // as last committed
+	failure atomic.Pointer[error]      // of the last write
+	highest atomic.Pointer[Watermarks] // of any validator
 }
 
 // written has the watermarks as last committed. Each record that is read is held against them, since the file can be
@@ -77,6 +78,7 @@ func (db *DB) update(changeState func(*state) error, changeRecords func(*state, 
 		return err
 	}
 	maps.Copy(db.written.marks, changed)
+	db.raiseHighest(changed)
 	db.state.Store(&next)
 	db.failure.Store(nil)
 	return nil
@@ -107,6 +109,25 @@ func (db *DB) Chain() (chain Chain, bound bool) {
 	chain = db.state.Load().chain()
 	return chain, chain.hasClock()
 }
+
+// Highest returns the highest watermarks of any validator.
+func (db *DB) Highest() (highest Watermarks) {
+	if marks := db.highest.Load(); marks != nil {
+		highest = *marks
+	}
+	return highest
+}
+
+func (db *DB) raiseHighest(validators map[tbls.PublicKey]Watermarks) {
+	highest := db.Highest()
+	for _, marks := range validators {
+		highest = highest.merge(marks)
+	}
+	db.highest.Store(&highest)
+}
+
+// Floor returns the watermarks that [DB.Recover] has set for every validator, if any.
+func (db *DB) Floor() Watermarks { return db.state.Load().Floor }
 
 // RecordSlot notes that the node may speak in consensus up to slot. The record never goes down.
 func (db *DB) RecordSlot(slot phase0.Slot) error {

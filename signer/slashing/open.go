@@ -86,6 +86,7 @@ func Open(path string) (*DB, error) {
 		return db.bolt.View(db.load)
 	})
 	if err == nil {
+		db.raiseHighest(db.written.marks)
 		return db, nil
 	}
 	if db.bolt != nil {

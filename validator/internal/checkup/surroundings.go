@@ -68,5 +68,5 @@ func Surroundings(s *status.Status, probed []status.Beacon) []status.Finding {
 func mayPass(f status.Finding) bool {
 	return strings.HasSuffix(f.Key, "/problem") || strings.HasPrefix(f.Key, "validators/") ||
 		strings.HasPrefix(f.Key, status.KeyBlocks) ||
-		slices.Contains([]string{status.KeyDuties, status.KeyGap, "fork", status.KeyWatch}, f.Key)
+		slices.Contains([]string{status.KeyDuties, status.KeyGap, "fork", status.KeyWatch, status.KeyRestored}, f.Key)
 }

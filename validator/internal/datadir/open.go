@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"github.com/alea-dv/dvnode/signer"
+	"github.com/alea-dv/dvnode/signer/slashing"
 	"github.com/alea-dv/dvnode/signer/tbls"
 )
 
@@ -29,7 +30,9 @@ type Node struct {
 	ConsensusKey *tbls.ConsensusKey
 	Signer       *signer.Signer
 	Endorser     signer.Endorser
-	dir          *Dir
+	// Database is the signer's, to read.
+	Database *slashing.DB
+	dir      *Dir
 }
 
 // Open locks a data directory, checks all of it, and makes its keys ready to sign.
@@ -80,6 +83,7 @@ func (n *Node) open(ctx context.Context, options Options) (err error) {
 	if config.Database, err = n.dir.OpenDatabase(n.Cluster.Network); err != nil {
 		return err
 	}
+	n.Database = config.Database
 	if n.Signer, err = signer.New(config); err != nil {
 		config.Database.Close()
 	}

@@ -24,6 +24,8 @@ type record struct {
 	stored.Header
 	Finished time.Time `json:"finished,omitzero"`
 	Sighting *sighting `json:"sighting,omitempty"`
+	// Restored asks for a watch, also of keys that were never split: they may have been replaced since the backup.
+	Restored bool `json:"restored,omitempty"`
 }
 
 // sighting is the chain's word that validators were live while this operator signed nothing.
@@ -71,11 +73,22 @@ func Sighting(dataDir string) (string, error) {
 
 // Clear drops a sighting. The node, whether it runs or not, then watches from the beginning.
 func Clear(dataDir string) error {
-	if sighting, err := Sighting(dataDir); sighting == "" {
+	if r, err := read(dataDir); r.Sighting == nil {
 		return err
+	} else if r.Restored {
+		return record{Restored: true}.write(dataDir)
 	}
 	if err := os.Remove(filepath.Join(dataDir, fileName)); err != nil {
 		return err
 	}
 	return safefile.Sync(dataDir)
+}
+
+// Restored prepares a data directory that has come from a backup. If the other operators vouch that its keys
+// are in force, a sighting in it is out of date. If they do not, the node watches.
+func Restored(dataDir string, vouched bool) error {
+	if r, err := read(dataDir); vouched && err == nil && !r.Finished.IsZero() {
+		return nil
+	}
+	return record{Restored: !vouched}.write(dataDir)
 }

@@ -39,6 +39,8 @@ type Config struct {
 	Operators int
 	// Enabled asks for a watch. A sighting that stands holds the node even without.
 	Enabled bool
+	// AfterRestore allows the watch that [Restored] asks for.
+	AfterRestore bool
 	// Clock returns nil until a beacon node has answered.
 	Clock func() *signer.Chain
 	// Live returns the validators that the chain has heard from in the present epoch or the one before.
@@ -85,6 +87,7 @@ type progress struct {
 // New reads how an earlier watch ended.
 func New(config Config) (*Watch, error) {
 	r, err := read(config.DataDir)
+	config.Enabled = config.Enabled || config.AfterRestore && r.Restored
 	w := &Watch{config: config, record: r}
 	w.outlook.Store(new(outlook))
 	w.conclude()
@@ -134,7 +137,7 @@ func (w *Watch) step(ctx context.Context) {
 	if w.record.Sighting != nil && !w.unsaved {
 		if r, err := read(w.config.DataDir); err == nil && r.Sighting == nil {
 			w.config.Logger.Info("the doppelganger sighting was cleared")
-			w.record = record{}
+			w.record = r
 		}
 	}
 	retrying := w.unsaved
@@ -168,7 +171,7 @@ func (w *Watch) followPeers() bool {
 	case signing >= group.Quorum():
 		// They sign without this node, so there is nothing left to protect, and no watch to record.
 		w.config.Logger.Warn("skipping the doppelganger watch, because enough operators sign without one")
-		w.config.Enabled, w.unsaved, w.record = false, w.record.Sighting != nil, record{}
+		w.config.Enabled, w.unsaved, w.record = false, w.record.Sighting != nil || w.record.Restored, record{}
 	default:
 		return false
 	}
@@ -230,7 +233,7 @@ func (w *Watch) observe(ctx context.Context) {
 
 func (w *Watch) sight(seen *sighting) {
 	if !w.followPeers() { // They may have finished while the beacon node answered.
-		w.record, w.unsaved, w.progress = record{Sighting: seen}, true, nil
+		w.record, w.unsaved, w.progress = record{Sighting: seen, Restored: w.record.Restored}, true, nil
 	}
 }
 

@@ -2,6 +2,7 @@ package journal
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -13,6 +14,9 @@ import (
 	"github.com/alea-dv/dvnode/duties"
 	"github.com/alea-dv/dvnode/validator/internal/status"
 )
+
+// ErrSatOut is the SignError of a duty in the epoch of a restore. It is expected, and so not logged.
+var ErrSatOut = errors.New("it was restored in this epoch")
 
 // repeatInterval is the least time between two lines about a trouble that cost no duty.
 const repeatInterval = 5 * time.Minute
@@ -145,6 +149,7 @@ func (j *Journal) writeNews(now time.Time, n news) {
 // writeTroubles tells of what went wrong at this operator, whether or not the cluster made up for it.
 func (j *Journal) writeTroubles(now time.Time, report duties.Report) {
 	switch {
+	case errors.Is(report.SignError, ErrSatOut):
 	case report.Refusals > 0:
 		j.warn(now, "slashing protection refused to sign", report, status.Sentence(report.SignError))
 	case report.SignError != nil:

@@ -11,7 +11,8 @@ import (
 
 func (n *Node) openDoppelganger() (err error) {
 	n.doppelganger, err = doppelganger.New(doppelganger.Config{
-		DataDir: n.config.DataDir, Operators: len(n.keys.Cluster.Operators), Enabled: n.config.Doppelganger && n.keys.Cluster.Split,
+		DataDir: n.config.DataDir, Operators: len(n.keys.Cluster.Operators),
+		Enabled: n.config.Doppelganger && n.keys.Cluster.Split, AfterRestore: n.config.Doppelganger,
 		Clock: n.clock, Logger: n.config.Logger,
 		Live: func(ctx context.Context, epoch phase0.Epoch) ([]phase0.ValidatorIndex, error) {
 			return n.engine.Live(ctx, epoch)

@@ -1,11 +1,13 @@
 package node
 
 import (
+	"errors"
 	"time"
 
 	"github.com/alea-dv/dvnode/duties"
 	"github.com/alea-dv/dvnode/metrics"
 	"github.com/alea-dv/dvnode/oneshot"
+	"github.com/alea-dv/dvnode/validator/internal/journal"
 	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
@@ -17,11 +19,15 @@ func (o observer) DutyEnded(report duties.Report) {
 	if report.Outcome == duties.Missed && o.doppelganger.WatchedSince(slotStart) { // It was held back on purpose.
 		report.Outcome, report.Due, report.Lost, report.Cause = duties.Skipped, 0, 0, ""
 	}
+	if report.Refusals > 0 && o.sitsOut(report.Slot) {
+		report.Refusals, report.SignError = 0, journal.ErrSatOut
+	}
 	duty := metrics.Duty{
 		Kind: report.Kind.String(), Outcome: report.Outcome.String(),
 		Signed: max(0, report.Due-report.Lost), Lost: report.Lost,
-		Refused: report.Refusals, SignFailed: report.SignError != nil && report.Refusals == 0,
-		Signers: report.Signers, BadShares: report.BadShares,
+		Refused:    report.Refusals,
+		SignFailed: report.SignError != nil && report.Refusals == 0 && !errors.Is(report.SignError, journal.ErrSatOut),
+		Signers:    report.Signers, BadShares: report.BadShares,
 		Stages: map[string]time.Duration{
 			"fetch": report.Stages.Fetch, "decide": report.Stages.Decide, "sign": report.Stages.Sign,
 			"exchange": report.Stages.Exchange, "submit": report.Stages.Submit,

@@ -45,6 +45,7 @@ func (n *Node) watch(ctx context.Context) {
 		if s.SeesChain {
 			beat.Sees = s.State
 		}
+		n.witness(&beat, s)
 		n.beat(beat)
 		n.journal.WriteFaults(s)
 		if s.Chain != nil {
@@ -115,6 +116,7 @@ func (n *Node) status() *status.Status {
 		s.Operators[s.Self].Watching = finding.Key == status.KeyWatch
 	}
 	n.showClient(s, engine)
+	n.showRecovery(s)
 	n.showApprovals(s)
 	n.showBlocks(s, engine.Demotions)
 	n.countRefusals(s)

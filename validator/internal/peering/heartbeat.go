@@ -3,6 +3,8 @@ package peering
 import (
 	"encoding/json"
 
+	"github.com/attestantio/go-eth2-client/spec/phase0"
+
 	"github.com/alea-dv/dvnode/p2p"
 	"github.com/alea-dv/dvnode/validator/internal/approval"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
@@ -23,6 +25,17 @@ type Heartbeat struct {
 	Sees     status.State    `json:"sees,omitempty"`
 	// Builder is whether it runs with --builder. The first release does not say.
 	Builder *bool `json:"builder,omitempty"`
+	// Linked are the operators that it has a link to. It and Watermarks are for one that is being restored.
+	Linked     []int      `json:"linked,omitzero"`
+	Watermarks Watermarks `json:"watermarks,omitzero"`
+}
+
+// Watermarks are the highest that an operator has signed for any validator, on the chain with that root.
+type Watermarks struct {
+	Chain  phase0.Root `json:"chain"`
+	Slot   uint64      `json:"slot"`
+	Source uint64      `json:"source"`
+	Target uint64      `json:"target"`
 }
 
 // SetApprovals fills in the digest of the approvals.

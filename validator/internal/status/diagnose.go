@@ -13,10 +13,11 @@ const maxClockOffset = 0.5
 
 // The keys of the findings that others look for.
 const (
-	KeyDuties = "duties" // sums up recent misses
-	KeyGap    = "duties/gap"
-	KeyAbsent = "self/absent" // the others attest without this operator
-	KeySigner = "signer"
+	KeyDuties   = "duties" // sums up recent misses
+	KeyGap      = "duties/gap"
+	KeyAbsent   = "self/absent"   // the others attest without this operator
+	KeyRestored = "self/restored" // it sits out the epoch of a restore
+	KeySigner   = "signer"
 	// KeyClient is about the operator's own validator client.
 	KeyClient = "validator_client"
 	KeyWatch  = "doppelganger/watch"

@@ -165,6 +165,8 @@ func (s *Status) goingOn(findings []Finding) string {
 	}
 	anyLinked := slices.ContainsFunc(troubled, func(o Operator) bool { return o.Linked })
 	switch {
+	case len(troubled) == 1 && s.Warns(KeyRestored):
+		return "Duties go on, and this operator rejoins with the next epoch"
 	case len(s.Operators)-len(troubled) <= 1 && !anyLinked:
 		return "Duties go on without this operator"
 	case anyLinked:
