@@ -1,14 +1,35 @@
 // Package version says which build of dvnode this is.
 package version
 
-import "runtime/debug"
+import (
+	"regexp"
+	"runtime/debug"
+)
 
-// String returns the release tag, or else the pseudo-version that names the
-// commit. A build without version control information is "devel".
+// Release is the version that this source is, or is on its way to. CHANGELOG.md begins with it.
+const Release = "v0.2.0"
+
+// pseudoVersion is how the go command ends the version of a commit that has no tag.
+var pseudoVersion = regexp.MustCompile(`\d{14}-([0-9a-f]{12})(\+dirty)?$`)
+
+// String returns the tag that was built. For any other commit it returns Release and the commit, as in
+// v0.2.0+0123456789ab, and for a build without version control information, Release alone.
 func String() string {
-	info, ok := debug.ReadBuildInfo()
-	if !ok || info.Main.Version == "" || info.Main.Version == "(devel)" {
-		return "devel"
+	if info, ok := debug.ReadBuildInfo(); ok {
+		return of(info.Main.Version)
 	}
-	return info.Main.Version
+	return Release
+}
+
+func of(module string) string {
+	switch parts := pseudoVersion.FindStringSubmatch(module); {
+	case module == "" || module == "(devel)":
+		return Release
+	case parts == nil:
+		return module
+	case parts[2] != "":
+		return Release + "+" + parts[1] + ".dirty"
+	default:
+		return Release + "+" + parts[1]
+	}
 }
