@@ -2,6 +2,7 @@ package validatorapi
 
 import (
 	"bytes"
+	"context"
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/beacon"
+	"github.com/alea-dv/dvnode/duties/internal/timing"
 	"github.com/alea-dv/dvnode/internal/version"
 	"github.com/alea-dv/dvnode/signer/tbls"
 )
@@ -146,9 +148,23 @@ func (s *Server) lookUp(c call, query validatorQuery) (answer, error) {
 	if len(keys) == 0 { // A beacon node would take that for all.
 		return data([]struct{}{})
 	}
+	// Prysm begins each sync committee member's work with such a request, as the slot starts.
+	if len(keys) == 1 && len(s.config.Validators) > 1 {
+		s.attestationsFirst(c)
+	}
 	slices.Sort(keys)
 	body, _ := json.Marshal(validatorQuery{slices.Compact(keys), query.Statuses}) // Strings cannot fail.
 	return s.ask(c, "/eth/v1/beacon/states/head/validators", body)
+}
+
+// attestationsFirst holds back a request that comes early in a slot, until the attestations are out.
+func (s *Server) attestationsFirst(c call) {
+	slot := c.spec.CurrentSlot()
+	ctx, cancel := context.WithDeadline(c.Context(), c.spec.Start(slot).Add(c.spec.Scale(timing.AttestationsFirst)))
+	defer cancel()
+	if !time.Now().Before(c.spec.Genesis) {
+		s.Duty(slot, attestation).await(ctx, func() bool { return false })
+	}
 }
 
 // identify finds a validator by its index or by this operator's key share. Any other key is noted.

@@ -128,8 +128,8 @@ func (s *Server) Health(spec *eth.Spec) (fatal bool, _ error) {
 	case recent(h.refusalAt):
 		return fatal, fmt.Errorf("the validator client signed something else: %s", h.refusal)
 	case unsigned > 0:
-		return fatal, fmt.Errorf("the validator client did not sign the last attestation of %d of %d validators, "+
-			"so it lacks their key shares or refuses", unsigned, all)
+		return fatal, fmt.Errorf("the validator client has not signed the last attestation of %d of %d validators, "+
+			"and may lack their key shares", unsigned, all)
 	case late > 0:
 		return false, fmt.Errorf("the validator client was late with the last attestation of %d of %d validators",
 			late, all)

@@ -199,7 +199,7 @@ func TestStatusNoticesAValidatorClientThatIsAbsentLateOrHasTheWrongShares(t *tes
 		}{
 			{validatorclient.Config{Keys: c.Operators[2].Shares}, "is operator 2's"},
 			{validatorclient.Config{Delay: 6 * time.Second}, "was late with the last attestation"},
-			{validatorclient.Config{Keys: o.Shares[:1]}, "lacks their key shares"},
+			{validatorclient.Config{Keys: o.Shares[:1]}, "may lack their key shares"},
 		} {
 			client := startClient(c, o, step.config)
 			c.Until(float64(c.NextAttestation(c.NextAttestation(c.Slot()+1)+1)) + 0.9)
