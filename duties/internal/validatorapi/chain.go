@@ -2,6 +2,7 @@ package validatorapi
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/hex"
 	"encoding/json"
@@ -69,10 +70,7 @@ var plainPath = regexp.MustCompile(`^[\w/]{1,200}$`)
 func (s *Server) relay(c call) (answer, error) { return s.ask(c, c.URL.EscapedPath(), nil) }
 
 func (s *Server) relayIndices(c call) (answer, error) {
-	indices, err := decode[[]phase0.ValidatorIndex](c)
-	if err == nil {
-		err = s.checkLength(c, len(indices))
-	}
+	indices, err := decodeList[phase0.ValidatorIndex](c, s.longestList(c))
 	if err != nil {
 		return answer{}, err
 	}
@@ -110,14 +108,26 @@ type validatorQuery struct {
 	Statuses []string `json:"statuses,omitempty"`
 }
 
-func (s *Server) validators(c call) (_ answer, err error) {
-	query := validatorQuery{listed(c.Request, "id"), listed(c.Request, "status")}
-	if c.Method == http.MethodPost {
-		if query, err = decode[validatorQuery](c); err != nil {
-			return answer{}, err
-		}
+func (s *Server) validators(c call) (answer, error) {
+	if c.Method != http.MethodPost { // The limit on headers bounds these lists.
+		return s.lookUp(c, validatorQuery{listed(c.Request, "id"), listed(c.Request, "status")})
 	}
-	return s.lookUp(c, query)
+	fields, err := decode[struct{ IDs, Statuses json.RawMessage }](c)
+	if err != nil {
+		return answer{}, err
+	}
+	list := func(field json.RawMessage) ([]string, error) {
+		if c.body = field; field == nil {
+			return nil, nil
+		}
+		return decodeList[string](c, s.longestList(c))
+	}
+	ids, err := list(fields.IDs)
+	statuses, statusErr := list(fields.Statuses)
+	if err = cmp.Or(err, statusErr); err != nil {
+		return answer{}, err
+	}
+	return s.lookUp(c, validatorQuery{ids, statuses})
 }
 
 func (s *Server) validator(c call) (answer, error) {
@@ -136,9 +146,6 @@ func (s *Server) validator(c call) (answer, error) {
 
 // lookUp asks only for the cluster's validators, and only at the head. For the client no others exist.
 func (s *Server) lookUp(c call, query validatorQuery) (answer, error) {
-	if err := s.checkLength(c, len(query.IDs)+len(query.Statuses)); err != nil {
-		return answer{}, err
-	}
 	var keys []string
 	for _, id := range query.IDs {
 		if validator, ours := s.identify(id); ours {

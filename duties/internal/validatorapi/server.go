@@ -8,6 +8,7 @@
 package validatorapi
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -41,6 +42,8 @@ const (
 	maxConnections = 4096
 	// A request may have maxBody, and bodyPerValidator more for each validator. The first is for a block as JSON.
 	maxBody, bodyPerValidator = 32 << 20, 1 << 10
+	// maxEntry is the room for each entry of a list. The largest is an aggregate.
+	maxEntry = 2 << 10
 	// A slot may have so many requests, and requestsPerValidator more for each validator. Some clients look
 	// their validators up one by one. All bodies together may be bodiesPerSlot times the largest.
 	requestsPerSlot, requestsPerValidator, bodiesPerSlot = 8192, 2, 4
@@ -267,6 +270,33 @@ func decode[T any](c call) (value T, err error) {
 		return value, refuse(http.StatusBadRequest, "the request is malformed: %.200s", err)
 	}
 	return value, nil
+}
+
+// longestList allows two epochs of one message for each validator, or for each seat of the sync committee.
+func (s *Server) longestList(c call) int {
+	return 2 * max(len(s.config.Validators), int(c.spec.SyncCommitteeSize))
+}
+
+// decodeList is decode for a list. It stops at the limit, since an entry can take far more memory than text.
+func decodeList[T any](c call, most int) (list []T, _ error) {
+	tooLong := refuse(http.StatusRequestEntityTooLarge, "a list may have %d entries, and %d bytes", most, most*maxEntry)
+	if len(c.body) > most*maxEntry {
+		return nil, tooLong
+	}
+	if _, err := decode[[0]T](c); err != nil { // This checks the syntax, and keeps nothing.
+		return nil, err
+	}
+	entries := json.NewDecoder(bytes.NewReader(c.body))
+	for _, _ = entries.Token(); entries.More(); {
+		if len(list) == most {
+			return nil, tooLong
+		}
+		list = append(list, *new(T))
+		if err := entries.Decode(&list[len(list)-1]); err != nil {
+			return nil, refuse(http.StatusBadRequest, "entry %d is malformed: %.200s", len(list)-1, err)
+		}
+	}
+	return list, nil
 }
 
 func (c call) sendsSSZ() bool { return strings.HasPrefix(c.Header.Get("Content-Type"), sszType) }

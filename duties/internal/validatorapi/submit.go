@@ -103,8 +103,8 @@ func (p preferred) read(c call) (submitted, error) {
 
 func takeList[T interface{ read(call) (submitted, error) }](s *Server, kind Kind) handler {
 	return func(c call) (answer, error) {
-		list, err := decode[[]T](c)
-		if err = cmp.Or(err, s.checkLength(c, len(list))); err != nil {
+		list, err := decodeList[T](c, s.longestList(c))
+		if err != nil {
 			return answer{}, err
 		}
 		all := make([]submitted, len(list))
@@ -115,14 +115,6 @@ func takeList[T interface{ read(call) (submitted, error) }](s *Server, kind Kind
 		}
 		return answer{}, s.take(c, kind, all)
 	}
-}
-
-// checkLength allows two epochs of one message for each validator, or for each seat of the sync committee.
-func (s *Server) checkLength(c call, length int) error {
-	if most := 2 * max(len(s.config.Validators), int(c.spec.SyncCommitteeSize)); length > most {
-		return refuse(http.StatusRequestEntityTooLarge, "a list may have %d entries", most)
-	}
-	return nil
 }
 
 // take keeps the signatures that are right, and names those that are not.
@@ -223,8 +215,8 @@ type selectionProof struct {
 
 func (s *Server) exchangeSelections(kind Kind) handler {
 	return func(c call) (answer, error) {
-		list, err := decode[[]selectionProof](c)
-		if err = cmp.Or(err, s.checkLength(c, len(list))); err != nil {
+		list, err := decodeList[selectionProof](c, s.longestList(c))
+		if err != nil {
 			return answer{}, err
 		}
 		// A client that starts within an epoch asks for all of it.

@@ -5,7 +5,9 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 
@@ -45,6 +47,21 @@ func TestBodyOverTheLimitIsRefusedUnread(t *testing.T) {
 	}
 }
 
+func TestListIsNotReadPastItsLimit(t *testing.T) {
+	const most = 1024
+	for entries, fits := range map[int]bool{1: true, most: true, most + 1: false, 600_000: false, 10_000_000: false} {
+		c := call{Request: new(http.Request), body: []byte("[" + strings.Repeat("{},", entries-1) + "{}]")}
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		list, err := decodeList[aggregated](c, most)
+		runtime.ReadMemStats(&after)
+		used := after.TotalAlloc - before.TotalAlloc
+		if (err == nil) != fits || fits && len(list) != entries || used > 4<<20 {
+			t.Errorf("%d entries: read %d with %d bytes, and then: %v", entries, len(list), used, err)
+		}
+	}
+}
+
 func FuzzSubmissions(f *testing.F) {
 	signed := append([]byte{100, 0, 0, 0}, bytes.Repeat([]byte{7}, 104)...)
 	f.Add(signed)
@@ -54,10 +71,10 @@ func FuzzSubmissions(f *testing.F) {
 	f.Add([]byte(`[{"message": {"proposal_slot": "1"}, "subcommittee_index": "3", "selection_proof": "0"}]`))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		c := call{Request: &http.Request{Header: http.Header{}}, body: body}
-		_, _ = decode[[]vote](c)
-		_, _ = decode[[]aggregated](c)
-		_, _ = decode[[]preferred](c)
-		_, _ = decode[[]selectionProof](c)
+		_, _ = decodeList[vote](c, 8)
+		_, _ = decodeList[aggregated](c, 8)
+		_, _ = decodeList[preferred](c, 8)
+		_, _ = decodeList[selectionProof](c, 8)
 		_, _ = proposerSignature(c)
 		c.Header.Set("Content-Type", sszType)
 		if signature, err := proposerSignature(c); err == nil && !bytes.Contains(body, signature[:]) {
