@@ -46,7 +46,8 @@ func planFormat(deposits bool) stored.Header { return formatOf("dvnode-reshare-p
 // PlanOf returns the plan that makes a definition's cluster.
 func PlanOf(d *cluster.Definition) *Plan {
 	return &Plan{
-		ID: d.ID, Terms: d.Terms, NewValidators: d.Validators, Deposit: d.Deposit, Deposits: d.Deposits, Origin: d.Origin,
+		ID: d.ID, Terms: d.Terms, NewValidators: d.Validators, Deposit: d.Deposit, Deposits: d.Deposits,
+		Origin: d.Origin,
 	}
 }
 
@@ -184,7 +185,8 @@ func (p *Plan) Encode() ([]byte, error) {
 
 func (p *Plan) definition() *cluster.Definition {
 	return &cluster.Definition{
-		ID: p.ID, Validators: p.NewValidators, Deposit: p.Deposit, Deposits: p.Deposits, Terms: p.Terms, Origin: p.Origin,
+		ID: p.ID, Validators: p.NewValidators, Deposit: p.Deposit, Deposits: p.Deposits,
+		Terms: p.Terms, Origin: p.Origin,
 	}
 }
 

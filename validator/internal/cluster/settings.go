@@ -77,7 +77,8 @@ func (s Settings) OfFirst(validators int) Settings {
 	s.Overrides = nil
 	for _, override := range all {
 		later := func(position int) bool { return position >= validators }
-		if override.Validators = slices.DeleteFunc(slices.Clone(override.Validators), later); len(override.Validators) > 0 {
+		override.Validators = slices.DeleteFunc(slices.Clone(override.Validators), later)
+		if len(override.Validators) > 0 {
 			s.Overrides = append(s.Overrides, override)
 		}
 	}
