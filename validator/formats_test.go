@@ -13,6 +13,7 @@ import (
 
 	"github.com/alea-dv/dvnode/signer/slashing"
 	"github.com/alea-dv/dvnode/validator/internal/approval"
+	"github.com/alea-dv/dvnode/validator/internal/ceremony"
 	"github.com/alea-dv/dvnode/validator/internal/cluster"
 	"github.com/alea-dv/dvnode/validator/internal/datadir"
 	"github.com/alea-dv/dvnode/validator/internal/doppelganger"
@@ -140,4 +141,25 @@ func succeed(t testing.TB, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
+}
+
+func TestABackupAndVersion2OfACeremonysFilesOpen(t *testing.T) {
+	withSamples(t, func(t *testing.T, sample func(string) string) {
+		dir := sample("restored")
+		succeed(t, Restore(t.Context(), RestoreConfig{
+			DataDir: dir, File: sample("pool/north.backup"), PasswordFile: sample("pool/password.txt"), Offline: true,
+		}))
+		// This succeeds only if the definition and the journal still give the hash and the deposit data that they did.
+		succeed(t, DKG(t.Context(), CeremonyConfig{
+			DataDir: dir, File: sample("pool/definition.json"), Finish: filepath.Join(dir, "cluster.json"), Yes: true,
+		}))
+		node, err := datadir.Open(t.Context(), dir, datadir.Options{})
+		succeed(t, err)
+		succeed(t, node.Close())
+		plan, err := ceremony.ReadPlan(sample("pool/plan.json"))
+		succeed(t, err)
+		if plan.Previous.Hash != node.Cluster.Hash || len(plan.Deposits) != 2 || plan.Deposits[1].Gwei != 256e9 {
+			t.Errorf("got %s", plan.Describe())
+		}
+	})
 }
