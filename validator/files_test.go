@@ -41,7 +41,8 @@ func lock(t *testing.T, secret []byte, password, fields string) string {
 	cipher.NewCTR(block, iv).XORKeyStream(message, secret)
 	return fmt.Sprintf(`{"crypto": {"checksum": {"function": "sha256", "message": "%x", "params": {}},
 		"cipher": {"function": "aes-128-ctr", "message": "%x", "params": {"iv": "%x"}},
-		"kdf": {"function": "pbkdf2", "message": "", "params": {"c": 2, "dklen": 32, "prf": "hmac-sha256", "salt": "%x"}}},
+		"kdf": {"function": "pbkdf2", "message": "",
+			"params": {"c": 2, "dklen": 32, "prf": "hmac-sha256", "salt": "%x"}}},
 		"version": 4, %s}`, sha256.Sum256(slices.Concat(key[16:], message)), message, iv, salt, fields)
 }
 
@@ -126,8 +127,10 @@ func TestKeysAreKnownByTheirContent(t *testing.T) {
 		"Prysm's wallet":           {wallet: "$WALLET", "keys/walletpassword.txt": "secret", "password": "another"},
 		"a wallet and a copy":      {wallet: "$WALLET", "keys/keystore-0.json": "$KEY_B", "keys/new": "$EMPTY_WALLET"},
 		"a wallet without accents": {wallet: "$PLAIN_WALLET", "password": "crème brûlée\r\n"},
-		"a key without accents":    {"keys/a.json": "$KEY_A", "keys/b.json": "$PLAIN_B", "keys/b.txt": "grüße aus Köln"},
-		"no extension":             {"keys/keystore-1": "$KEY_A", "keys/$B": "\uFEFF\r\n$KEY_B"},
+		"a key without accents": {
+			"keys/a.json": "$KEY_A", "keys/b.json": "$PLAIN_B", "keys/b.txt": "grüße aus Köln",
+		},
+		"no extension": {"keys/keystore-1": "$KEY_A", "keys/$B": "\uFEFF\r\n$KEY_B"},
 		"saved by Notepad": {
 			"keys/keystore-0.json": "$KEY_A", "keys/keystore-0.json.txt": "secret",
 			"keys/keystore-1.json.txt": "$KEY_B", "keys/keystore-1.txt": "secret", "password": "another",
@@ -138,7 +141,9 @@ func TestKeysAreKnownByTheirContent(t *testing.T) {
 }
 
 func TestEveryFileThatIsPassedOverIsNamed(t *testing.T) {
-	files := brought{"keys/.old/key.json": "{}", "keys/keys.zip": "PK\x03\x04\xff", "keys/empty": "", "keys/.DS_Store": ""}
+	files := brought{
+		"keys/.old/key.json": "{}", "keys/keys.zip": "PK\x03\x04\xff", "keys/empty": "", "keys/.DS_Store": "",
+	}
 	for i := range 30 {
 		files[fmt.Sprintf("keys/note-%d.md", i)] = "{"
 	}
@@ -156,9 +161,11 @@ func TestValidatorsKeepTheirOwnFeeRecipients(t *testing.T) {
 		gasLimit uint64
 		note     string
 	}{
-		"Lighthouse": {gasLimit: 45e6, note: "--validator-graffiti", files: brought{"keys/validator_definitions.yml": `---
+		"Lighthouse": {gasLimit: 45e6, note: "--validator-graffiti", files: brought{
+			"keys/validator_definitions.yml": `---
 - {voting_public_key: $A, suggested_fee_recipient: ` + ownPayee + `, gas_limit: 45000000, graffiti: hello}
-- {voting_public_key: $B, suggested_fee_recipient: "` + commonPayee + `"}`}},
+- {voting_public_key: $B, suggested_fee_recipient: "` + commonPayee + `"}`,
+		}},
 		"Nimbus": {gasLimit: 45e6, files: brought{
 			"keys/$A/suggested_fee_recipient.hex": ownPayee + "\n", "keys/$A/suggested_gas_limit.json": "45000000",
 		}},
@@ -178,8 +185,9 @@ func TestValidatorsKeepTheirOwnFeeRecipients(t *testing.T) {
 			"keys/proposerConfigs/$A": `{"feeRecipient":"` + ownPayee + `","builder":{"gasLimit":45000000}}`,
 		}},
 		"two files that agree": {note: "config.toml, which speaks of a fee recipient", files: brought{
-			"keys/$A/suggested_fee_recipient.hex": ownPayee, "keys/proposerConfigs/$A": `{"feeRecipient":"` + ownPayee + `"}`,
-			"keys/config.toml": `suggested-fee-recipient = "` + otherPayee + `"`,
+			"keys/$A/suggested_fee_recipient.hex": ownPayee,
+			"keys/proposerConfigs/$A":             `{"feeRecipient":"` + ownPayee + `"}`,
+			"keys/config.toml":                    `suggested-fee-recipient = "` + otherPayee + `"`,
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -206,7 +214,8 @@ func TestValidatorsKeepTheirOwnFeeRecipients(t *testing.T) {
 
 func TestTekusHistoryIsRead(t *testing.T) {
 	const (
-		record = "---\nlastSignedBlockSlot: 81\nlastSignedAttestationSourceEpoch: 9\nlastSignedAttestationTargetEpoch: 10\n"
+		record = "---\nlastSignedBlockSlot: 81\nlastSignedAttestationSourceEpoch: 9\n" +
+			"lastSignedAttestationTargetEpoch: 10\n"
 		export = `{"metadata": {"interchange_format_version": "5"}, "data": [{"pubkey": "$A",
 			"signed_blocks": [{"slot": "81"}], "signed_attestations": [{"source_epoch": "9", "target_epoch": "10"}]}]}`
 	)
@@ -230,7 +239,8 @@ func TestTekusHistoryIsRead(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			requireHistory(t, brought{"keys/slashprotection/" + file[0]: file[1]}.splitBoth(t))
 			s := brought{"slashprotection/" + file[0]: file[1]}.splitBoth(t)
-			noError(t, validator.ImportSlashing(s.dataDir, filepath.Join(s.top, "slashprotection"), validator.Console{}))
+			noError(t,
+				validator.ImportSlashing(s.dataDir, filepath.Join(s.top, "slashprotection"), validator.Console{}))
 			requireHistory(t, s)
 		})
 	}
@@ -249,7 +259,8 @@ func TestBroughtFilesThatStopTheCommand(t *testing.T) {
 		"cut: line 1 is not valid":    {"keys/cut": `{"crypto": {"kdf": {`},
 		"has the fee recipient " + otherPayee: {
 			"keys/$A/suggested_fee_recipient.hex": ownPayee,
-			"keys/proposer-config.json":           `{"proposer_config": {"$A": {"fee_recipient": "` + otherPayee + `"}}}`,
+			"keys/proposer-config.json": `{"proposer_config": {"$A": {"fee_recipient": "` +
+				otherPayee + `"}}}`,
 		},
 		"40 hexadecimal digits":       {"keys/$A/suggested_fee_recipient.hex": ownPayee[:41]},
 		"30 is not plausible":         {"keys/$A/suggested_gas_limit.json": "30"},
@@ -257,8 +268,10 @@ func TestBroughtFilesThatStopTheCommand(t *testing.T) {
 		"its aliases repeat":          {"keys/proposers.yml": "default_config:\n" + bomb},
 		"no number for":               {"keys/$a.yml": "lastSignedBlockSlot: 81\nlastSignedAttestationSourceEpoch: 9"},
 		"teku slashing-protection ex": {"keys/record.yml": "lastSignedBlockSlot: 81"},
-		"h.json as slashing history":  {"keys/h.json": "// mine\n" + `{"metadata": {"interchange_format_version": "5"}}`},
-		"shares of a dvnode cluster":  {"keys/cluster.json": `{"format": "dvnode-cluster", "fee_recipient": ""}`},
+		"h.json as slashing history": {
+			"keys/h.json": "// mine\n" + `{"metadata": {"interchange_format_version": "5"}}`,
+		},
+		"shares of a dvnode cluster": {"keys/cluster.json": `{"format": "dvnode-cluster", "fee_recipient": ""}`},
 	} {
 		if s := files.withKeys().split(t, "hoodi"); s.err == nil || !strings.Contains(s.err.Error(), want) {
 			t.Errorf("got %v, want %q", s.err, want)

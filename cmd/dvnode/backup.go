@@ -84,7 +84,8 @@ func applyLinks(cmd *cobra.Command, unpacked string) error {
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("cannot use the %s in the backup (%w); give --offline, and mend it afterwards", configName, err)
+		return fmt.Errorf("cannot use the %s in the backup (%w); give --offline, and mend it afterwards",
+			configName, err)
 	}
 	return nil
 }

@@ -62,7 +62,8 @@ func checkNotMisnamed(dataDir string) error {
 	entries, _ := os.ReadDir(dataDir) // The command says what is wrong with the folder.
 	for _, entry := range entries {
 		if slices.Contains([]string{configName, "config.yml", "config.yaml.txt"}, strings.ToLower(entry.Name())) {
-			return fmt.Errorf("%s is not read; make it a file named %s", filepath.Join(dataDir, entry.Name()), configName)
+			return fmt.Errorf("%s is not read; make it a file named %s",
+				filepath.Join(dataDir, entry.Name()), configName)
 		}
 	}
 	return nil
@@ -111,7 +112,8 @@ func applyConfig(cmd *cobra.Command, text []byte) error {
 		name := flagName(key)
 		switch reasons, isKnown := known[name]; {
 		case !isKnown:
-			return fmt.Errorf("line %d has the unknown key %.40q; keys are the flags' names, as in 'dvnode run --help'", key.Line, key.Value)
+			return fmt.Errorf("line %d has the unknown key %.40q; keys are the flags' names, as in 'dvnode run --help'",
+				key.Line, key.Value)
 		case len(reasons) > 0:
 			return fmt.Errorf("line %d sets %s, which has no place in this file: %s", key.Line, name, reasons[0])
 		case seen[name]:
@@ -119,7 +121,8 @@ func applyConfig(cmd *cobra.Command, text []byte) error {
 		}
 		seen[name] = true
 		if name == dataDirName && !sameFolder(value.Value, cmd.Flag(name).Value.String()) {
-			return fmt.Errorf("line %d names another data directory than the one that this file is in; remove it", key.Line)
+			return fmt.Errorf("line %d names another data directory than the one that this file is in; remove it",
+				key.Line)
 		}
 		if flag := cmd.Flags().Lookup(name); flag != nil && !flag.Changed {
 			if err := setFromYAML(flag, value); err != nil {
@@ -147,7 +150,9 @@ var lineStart = regexp.MustCompile(`(?m)^[ \x{a0}]*(-|[\w-]+:)?[ \x{a0}]*`)
 // parseConfig returns keys and values in turn. They stay as typed, where
 // decoding would turn 0x00000001 into 1 and a graffiti of 1.10 into 1.1.
 func parseConfig(text []byte) ([]*yaml.Node, error) {
-	text = lineStart.ReplaceAllFunc(text, func(start []byte) []byte { return bytes.ReplaceAll(start, []byte("\u00a0"), []byte(" ")) })
+	text = lineStart.ReplaceAllFunc(text, func(start []byte) []byte {
+		return bytes.ReplaceAll(start, []byte("\u00a0"), []byte(" "))
+	})
 	tops, err := useryaml.Parse(text)
 	if errors.Is(err, useryaml.ErrLimit) {
 		return nil, fmt.Errorf("%w; write each value once", err)

@@ -87,7 +87,8 @@ func TestConfigAsPeopleWriteIt(t *testing.T) {
 		"data-dir: /somewhere":     "another data directory",
 		strings.Repeat("#", 2<<20): "limit of 1 MiB",
 	} {
-		if _, err := settingsAfter(t, config); err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), configName) {
+		if _, err := settingsAfter(t, config); err == nil || !strings.Contains(err.Error(), want) ||
+			!strings.Contains(err.Error(), configName) {
 			t.Errorf("%.40q: got %v, want %q", config, err, want)
 		}
 	}
@@ -122,7 +123,8 @@ func TestConfigCannotGrowThroughAliases(t *testing.T) {
 }
 
 func TestFlagWithOneValueIsNotGivenTwo(t *testing.T) {
-	got, err := settingsAfter(t, "number: 3", "--number", "10", "--number=010", "--list=a", "--list=b", "--toggle", "--toggle")
+	got, err := settingsAfter(t, "number: 3", "--number", "10", "--number=010", "--list=a", "--list=b", "--toggle",
+		"--toggle")
 	if want := `default ["a" "b"] true 10`; err != nil || got != want {
 		t.Errorf("got %s, %v; want %s", got, err, want)
 	}
@@ -132,7 +134,8 @@ func TestFlagWithOneValueIsNotGivenTwo(t *testing.T) {
 	} {
 		_, err := settingsAfter(t, "", args...)
 		name, _, _ := strings.Cut(args[1], "=")
-		if err == nil || !strings.Contains(err.Error(), name+" is given twice") || strings.Contains(err.Error(), "secret") {
+		if err == nil || !strings.Contains(err.Error(), name+" is given twice") ||
+			strings.Contains(err.Error(), "secret") {
 			t.Errorf("%q: got %v", args, err)
 		}
 	}

@@ -7,7 +7,8 @@ import (
 )
 
 func newCreateCommand() *cobra.Command {
-	return newGroup("create", "Create a cluster, or the definition of one", newCreateClusterCommand(), newCreateDefinitionCommand())
+	return newGroup("create", "Create a cluster, or the definition of one",
+		newCreateClusterCommand(), newCreateDefinitionCommand())
 }
 
 func newCreateClusterCommand() *cobra.Command {
@@ -32,11 +33,14 @@ holds whole, use 'dvnode create definition' and 'dvnode dkg'.`,
 	}
 	flags := cmd.Flags()
 	flags.IntVar(&config.Operators, "operators", 0, "how many operators, at least 4")
-	flags.StringSliceVar(&config.Addresses, "addresses", nil, "each operator's `HOST:PORT`, in order (default 127.0.0.1:9700 and up)")
+	flags.StringSliceVar(&config.Addresses, "addresses", nil,
+		"each operator's `HOST:PORT`, in order (default 127.0.0.1:9700 and up)")
 	flags.IntVar(&config.Validators, "validators", 0, "how many new keys to make")
 	flags.StringVar(&config.SplitKeys, "split-keys", "", "`folder` of keystores to split, in place of new keys")
-	flags.StringVar(&config.PasswordFile, "password-file", "", "`file` with the password of keystores that have none beside them")
-	flags.StringArrayVar(&config.SlashingHistory, "slashing-history", nil, "EIP-3076 `file` from the client that ran the split keys; may be repeated")
+	flags.StringVar(&config.PasswordFile, "password-file", "",
+		"`file` with the password of keystores that have none beside them")
+	flags.StringArrayVar(&config.SlashingHistory, "slashing-history", nil,
+		"EIP-3076 `file` from the client that ran the split keys; may be repeated")
 	flags.StringVar(&config.Out, "out", "", "new or empty `folder` to write to")
 	termsFlags(cmd, &config.Terms)
 	depositFlags(cmd, &config.Deposit)
@@ -62,7 +66,8 @@ func newCreateDefinitionCommand() *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringArrayVar(&config.Operators, "operator", nil, "the `record` that 'dvnode identity' printed; once for each operator")
+	flags.StringArrayVar(&config.Operators, "operator", nil,
+		"the `record` that 'dvnode identity' printed; once for each operator")
 	flags.IntVar(&config.Validators, "validators", 0, "how many keys to make")
 	flags.StringVar(&config.Out, "out", "", "new `file` to write")
 	termsFlags(cmd, &config.Terms)
@@ -101,8 +106,10 @@ func validatorsFileFlag(cmd *cobra.Command, into *string) {
 
 func depositFlags(cmd *cobra.Command, deposit *validator.Deposit) {
 	flags := cmd.Flags()
-	flags.StringVar(&deposit.WithdrawalAddress, "withdrawal-address", "", "`address` that new validators' stake and rewards go to, for good")
-	flags.BoolVar(&deposit.Compounding, "compounding", false, "use 0x02 withdrawal credentials, which stake up to 2048 ETH or 64 GNO")
+	flags.StringVar(&deposit.WithdrawalAddress, "withdrawal-address", "",
+		"`address` that new validators' stake and rewards go to, for good")
+	flags.BoolVar(&deposit.Compounding, "compounding", false,
+		"use 0x02 withdrawal credentials, which stake up to 2048 ETH or 64 GNO")
 	flags.StringVar(&deposit.Amount, "amount", "",
 		"each new validator's deposit in `ETH` (default 32), or in GNO on gnosis and chiado (default 1)")
 }

@@ -45,7 +45,8 @@ func explain(err error, text []byte, line int) error {
 		case mismatch.Type == reflect.TypeFor[Hex]():
 			return fmt.Errorf("the field %q must be pairs of hexadecimal digits, in quotes", mismatch.Field)
 		case mismatch.Type == reflect.TypeFor[Uint]():
-			return fmt.Errorf("the field %q must be a whole number from 0 to 2^64-1, and is %s", mismatch.Field, mismatch.Value)
+			return fmt.Errorf("the field %q must be a whole number from 0 to 2^64-1, and is %s",
+				mismatch.Field, mismatch.Value)
 		}
 		return fmt.Errorf("the field %q cannot be a JSON %s", mismatch.Field, mismatch.Value)
 	}

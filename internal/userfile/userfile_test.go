@@ -45,7 +45,8 @@ func TestAmbiguousTextIsRefusedWithoutQuotingIt(t *testing.T) {
 		"secret\x00\x00":           "line 1 is not Unicode",
 		"\xff\xfes\x00e\x00c\x00r": "damaged",
 	} {
-		if _, err := Decode([]byte(raw)); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secr") {
+		if _, err := Decode([]byte(raw)); err == nil || !strings.Contains(err.Error(), want) ||
+			strings.Contains(err.Error(), "secr") {
 			t.Errorf("%q: got %v, want %q", raw, err, want)
 		}
 	}
@@ -63,8 +64,10 @@ func TestRead(t *testing.T) {
 	if text, err := Read(path, 1025); err != nil || len(text) != 1025 {
 		t.Errorf("a file at the limit: %d bytes, %v", len(text), err)
 	}
-	for path, want := range map[string]string{path: "limit of 1 KiB", "/dev/zero": "limit of 1 KiB", dir: "is a folder"} {
-		if _, err := Read(path, 1024); err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), path) {
+	for path, want := range map[string]string{path: "limit of 1 KiB", "/dev/zero": "limit of 1 KiB",
+		dir: "is a folder"} {
+		if _, err := Read(path, 1024); err == nil || !strings.Contains(err.Error(), want) ||
+			!strings.Contains(err.Error(), path) {
 			t.Errorf("%s: got %v, want %q", path, err, want)
 		}
 	}
@@ -111,7 +114,8 @@ func TestFieldsAsPeopleTypeThem(t *testing.T) {
 }
 
 func FuzzDecode(f *testing.F) {
-	for _, seed := range []string{"a\r\nb", "\xff\xfea\x00", "\x00\x00\xfe\xff\x00\x00\x00a", "\xef\xbb\xbf{\"slot\":\"1\"}"} {
+	for _, seed := range []string{"a\r\nb", "\xff\xfea\x00", "\x00\x00\xfe\xff\x00\x00\x00a",
+		"\xef\xbb\xbf{\"slot\":\"1\"}"} {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {

@@ -62,8 +62,10 @@ func newKDF[B ~[]byte](function string, params kdfParams[B]) (kdf, error) {
 		if n < 2 || n&(n-1) != 0 || r == 0 || p == 0 {
 			return kdf{}, fmt.Errorf("its scrypt parameters n=%d, r=%d, p=%d are not valid", n, r, p)
 		}
-		if n > maxScryptWork || r > maxScryptRP || p > maxScryptRP || n*r*p > maxScryptWork || 128*n*r > maxScryptMemory {
-			return kdf{}, fmt.Errorf("it asks for scrypt with n=%d, r=%d, p=%d, past the limit of 1 GiB and 8 times the standard work, so %s",
+		if n > maxScryptWork || r > maxScryptRP || p > maxScryptRP || n*r*p > maxScryptWork ||
+			128*n*r > maxScryptMemory {
+			return kdf{}, fmt.Errorf("it asks for scrypt with n=%d, r=%d, p=%d, past the limit of 1 GiB and 8 "+
+				"times the standard work, so %s",
 				n, r, p, wayOut)
 		}
 		return kdf{Scrypt, int(n), int(r), int(p), string(params.Salt)}, nil
@@ -72,7 +74,8 @@ func newKDF[B ~[]byte](function string, params kdfParams[B]) (kdf, error) {
 			return kdf{}, fmt.Errorf("its PBKDF2 function is %.40q, and only %s is supported", params.PRF, pbkdf2PRF)
 		}
 		if params.C == 0 || params.C > maxPBKDF2Cost {
-			return kdf{}, fmt.Errorf("it asks for %d rounds of PBKDF2, outside the limit of 1 to %d, so %s", params.C, maxPBKDF2Cost, wayOut)
+			return kdf{}, fmt.Errorf("it asks for %d rounds of PBKDF2, outside the limit of 1 to %d, so %s",
+				params.C, maxPBKDF2Cost, wayOut)
 		}
 		return kdf{function: PBKDF2, cost: int(params.C), salt: string(params.Salt)}, nil
 	}

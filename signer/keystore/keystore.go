@@ -90,16 +90,21 @@ func parseAny(data []byte) (*Keystore, error) {
 	if d.Version != formatVersion || d.Crypto.KDF.Function == "" {
 		return nil, whyUnreadable(text, errors.New("it names no key derivation function"))
 	}
-	k := &Keystore{checksum: d.Crypto.Checksum.Message, iv: d.Crypto.Cipher.Params.IV, ciphertext: d.Crypto.Cipher.Message}
+	k := &Keystore{
+		checksum: d.Crypto.Checksum.Message, iv: d.Crypto.Cipher.Params.IV, ciphertext: d.Crypto.Cipher.Message,
+	}
 	switch {
 	case normalName(d.Crypto.Checksum.Function) != checksumFunction:
-		return nil, fmt.Errorf("its checksum is %.40q, and only %s is supported", d.Crypto.Checksum.Function, checksumFunction)
+		return nil, fmt.Errorf("its checksum is %.40q, and only %s is supported",
+			d.Crypto.Checksum.Function, checksumFunction)
 	case normalName(d.Crypto.Cipher.Function) != cipherFunction:
-		return nil, fmt.Errorf("its cipher is %.40q, and only %s is supported", d.Crypto.Cipher.Function, cipherFunction)
+		return nil, fmt.Errorf("its cipher is %.40q, and only %s is supported",
+			d.Crypto.Cipher.Function, cipherFunction)
 	case len(k.checksum) != sha256.Size, len(k.iv) != aes.BlockSize, len(k.ciphertext) < secretSize,
 		k.isWallet() && len(d.PublicKey) != 0,
 		len(d.PublicKey) != 0 && len(d.PublicKey) != len(k.publicKey):
-		return nil, errors.New("its checksum, IV, secret or public key has the wrong length, so restore it from a backup")
+		return nil, errors.New("its checksum, IV, secret or public key has the wrong length, so restore it from " +
+			"a backup")
 	}
 	copy(k.publicKey[:], d.PublicKey)
 	if k.kdf, err = newKDF(normalName(d.Crypto.KDF.Function), d.Crypto.KDF.Params); err != nil {
@@ -117,7 +122,8 @@ func whyUnreadable(text []byte, cause error) error {
 		Version userfile.Uint `json:"version"`
 	}
 	if userfile.Unmarshal(text, &header) == nil && header.Version != formatVersion {
-		return fmt.Errorf("it is a keystore of version %d, and validator keys come in version %d", header.Version, formatVersion)
+		return fmt.Errorf("it is a keystore of version %d, and validator keys come in version %d",
+			header.Version, formatVersion)
 	}
 	return cause
 }

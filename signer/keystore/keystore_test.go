@@ -27,7 +27,9 @@ func must[T any](value T, err error) T {
 // quickWriter uses a KDF that costs next to nothing.
 func quickWriter(password string, function KDF) *Writer {
 	w := new(Writer)
-	w.kdf.Function, w.kdf.Params = string(function), kdfParams[bareHex]{KeyLength: 32, C: 2, PRF: pbkdf2PRF, Salt: random(32)}
+	w.kdf.Function, w.kdf.Params = string(function), kdfParams[bareHex]{
+		KeyLength: 32, C: 2, PRF: pbkdf2PRF, Salt: random(32),
+	}
 	if function == Scrypt {
 		w.kdf.Params = kdfParams[bareHex]{KeyLength: 32, N: 2, R: 8, P: 1, Salt: random(32)}
 	}
@@ -50,8 +52,10 @@ func TestEIP2335Vectors(t *testing.T) {
 	}
 	password := must(userfile.Read(filepath.Join(dir, "eip2335", "password.txt"), 1024))
 	for _, name := range []string{"keystore-scrypt.json", "keystore-pbkdf2.json"} {
-		secret, err := NewOpener().Open(t.Context(), must(ReadFile(filepath.Join(dir, "eip2335", name))), string(password))
-		if err != nil || hex.EncodeToString(secret.Bytes()) != "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f" {
+		secret, err := NewOpener().Open(t.Context(), must(ReadFile(filepath.Join(dir, "eip2335", name))),
+			string(password))
+		if err != nil ||
+			hex.EncodeToString(secret.Bytes()) != "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f" {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
@@ -67,7 +71,8 @@ func TestOneSaltAndManyIVs(t *testing.T) {
 		if ivs[string(k.iv)] = true; !must(opener.Open(t.Context(), k, "password")).Equal(secret) {
 			t.Fatal("another secret came back")
 		}
-		if bytes.Contains(text, []byte("0x")) || !regexp.MustCompile(`"path":"","uuid":"[0-9a-f]{8}-[0-9a-f]{4}-4`).Match(text) {
+		if bytes.Contains(text, []byte("0x")) ||
+			!regexp.MustCompile(`"path":"","uuid":"[0-9a-f]{8}-[0-9a-f]{4}-4`).Match(text) {
 			t.Fatalf("other clients would refuse %s", text)
 		}
 	}
@@ -87,7 +92,8 @@ func TestPasswords(t *testing.T) {
 		"caf\u00e9 ": true, "cafe\u0301 ": true, "caf\u00e9 \r\n": true, "\x7fca\u0085f\u00e9\u00a0": true,
 		"caf\u00e9": false, "Caf\u00e9 ": false, "": false,
 	} {
-		if _, err := opener.Open(t.Context(), k, password); right && err != nil || !right && !errors.Is(err, ErrPassword) {
+		if _, err := opener.Open(t.Context(), k, password); right && err != nil ||
+			!right && !errors.Is(err, ErrPassword) {
 			t.Errorf("%q: %v", password, err)
 		}
 	}
@@ -141,7 +147,8 @@ func TestRefusals(t *testing.T) {
 		{PBKDF2, `^.*`, `{"version":4}`, ErrNotKeystore.Error()},
 	} {
 		text := string(quickWriter("pw", c.function).Encrypt(secret, secret.PublicKey()))
-		if _, err := open(regexp.MustCompile(c.from).ReplaceAllString(text, c.to), "pw"); err == nil || !strings.Contains(err.Error(), c.words) {
+		if _, err := open(regexp.MustCompile(c.from).ReplaceAllString(text, c.to), "pw"); err == nil ||
+			!strings.Contains(err.Error(), c.words) {
 			t.Errorf("%s: %v", c.to, err)
 		}
 	}

@@ -35,7 +35,9 @@ type derivation struct {
 
 // NewOpener returns an Opener. It remembers derived keys, so drop it after use.
 func NewOpener() *Opener {
-	return &Opener{memory: semaphore.NewWeighted(maxScryptMemory), derived: map[derivation]func() (*derivedKey, error){}}
+	return &Opener{
+		memory: semaphore.NewWeighted(maxScryptMemory), derived: map[derivation]func() (*derivedKey, error){},
+	}
 }
 
 // Open returns the secret in k, after checking it against the public key that k states.

@@ -136,7 +136,8 @@ func readManifest(archive *tar.Reader) (manifest Manifest, err error) {
 	if err != nil {
 		return manifest, damaged(err)
 	} else if header.Name != manifestName || header.Size > maxManifestSize {
-		return manifest, errors.New("'dvnode backup' did not write it; unpack it by hand, and run 'dvnode slashing recover'")
+		return manifest, errors.New("'dvnode backup' did not write it; unpack it by hand, " +
+			"and run 'dvnode slashing recover'")
 	}
 	text, err := io.ReadAll(archive)
 	if err != nil {

@@ -71,7 +71,8 @@ func TestOperatorWhoseDiskIsLostIsBackInTwoCommands(t *testing.T) {
 		for c.Now() < 15.5 {
 			c.Play(1)
 			for _, o := range []*clustertest.Operator{lost, c.Operators[0]} {
-				if s := o.Status(); s.Level == status.Fail || s.State == status.StateLost || s.State == status.StateWatching {
+				if s := o.Status(); s.Level == status.Fail || s.State == status.StateLost ||
+					s.State == status.StateWatching {
 					c.Errorf("in slot %d, %s raises an alarm: %+v", c.Slot(), o, s.Verdict)
 				}
 			}

@@ -122,7 +122,9 @@ func parseChoice(path string, entry *yaml.Node) (choice, error) {
 	c := choice{file: path}
 	var field func(name string, value *yaml.Node) error
 	field = func(name string, value *yaml.Node) error {
-		into := map[string]*string{"feerecipient": &c.feeRecipient, "gaslimit": &c.gasLimit, "graffiti": &c.graffiti}[name]
+		into := map[string]*string{
+			"feerecipient": &c.feeRecipient, "gaslimit": &c.gasLimit, "graffiti": &c.graffiti,
+		}[name]
 		switch {
 		case name == "builder" && value.Kind == yaml.MappingNode:
 			return eachField(value, field)

@@ -100,8 +100,10 @@ func TestLayouts(t *testing.T) {
 			"validators/api-token.txt":               "token",
 			"secrets/$A":                             right,
 			"validators/validator_definitions.yml": "---\n" +
-				"- {enabled: true, voting_public_key: '$A', voting_keystore_path: /gone/k.json, voting_keystore_password_path: /gone/p}\n" +
-				"- {enabled: true, voting_public_key: $B, voting_keystore_path: '$ROOT/elsewhere/key.json', voting_keystore_password: " + right + "}\n" +
+				"- {enabled: true, voting_public_key: '$A', voting_keystore_path: /gone/k.json, " +
+				"voting_keystore_password_path: /gone/p}\n" +
+				"- {enabled: true, voting_public_key: $B, voting_keystore_path: '$ROOT/elsewhere/key.json', " +
+				"voting_keystore_password: " + right + "}\n" +
 				"- {enabled: true, voting_public_key: '0x" + strings.Repeat("a", 96) + "', type: web3signer}\n",
 		}},
 		"Teku": {notes: 2, histories: 2, files: layout{
@@ -148,7 +150,8 @@ func TestLayouts(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if len(secrets) != 2 || !slices.ContainsFunc(secrets, f.a.Equal) || !slices.ContainsFunc(secrets, f.b.Equal) {
+			if len(secrets) != 2 || !slices.ContainsFunc(secrets, f.a.Equal) ||
+				!slices.ContainsFunc(secrets, f.b.Equal) {
 				t.Errorf("got %d keys, or the wrong ones", len(secrets))
 			}
 			if len(folder.Notes) != test.notes || len(folder.Histories) != test.histories {
@@ -173,9 +176,13 @@ func TestNoValidatorIsLeftBehindInSilence(t *testing.T) {
 		"not Unicode text":              {"a.json": "$KEY_A", "a.txt": "gr\xfc\xdfe aus K\xf6ln"},
 		"a.json: line 2 is not Unicode": {"a.json": "$KEY_A\xe9", "b.json": "$KEY_B", "shared": right},
 		"has disabled":                  {"a.json": "$KEY_A", definitions: "- {enabled: false, voting_public_key: $A}"},
-		"whose keystore is not in":      {"a.json": "$KEY_A", definitions: "- {voting_public_key: $B, voting_keystore_path: /gone}"},
-		"not a list of Lighthouse's":    {"a.json": "$KEY_A", definitions: right},
-		"shares of a dvnode cluster":    {"shares-password.txt": right, "cluster.json": `{"format":"dvnode-cluster"}`, "a.json": "$KEY_A"},
+		"whose keystore is not in": {
+			"a.json": "$KEY_A", definitions: "- {voting_public_key: $B, voting_keystore_path: /gone}",
+		},
+		"not a list of Lighthouse's": {"a.json": "$KEY_A", definitions: right},
+		"shares of a dvnode cluster": {
+			"shares-password.txt": right, "cluster.json": `{"format":"dvnode-cluster"}`, "a.json": "$KEY_A",
+		},
 	} {
 		_, _, err := f.open(t, files, "")
 		if err == nil || !strings.Contains(err.Error(), want) {
@@ -197,7 +204,8 @@ func TestPublishedKeystores(t *testing.T) {
 	}
 	secrets, err := folder.Open(t.Context(), filepath.Join(vectors, "eip2335", "password.txt"), nil)
 	if err != nil || folder.Len() != 2 || len(secrets) != 1 ||
-		hex.EncodeToString(secrets[0].Secret.Bytes()) != "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f" {
+		hex.EncodeToString(secrets[0].Secret.Bytes()) !=
+			"000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f" {
 		t.Fatalf("got %d keys from %d keystores, %v", len(secrets), folder.Len(), err)
 	}
 }

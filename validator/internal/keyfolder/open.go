@@ -98,7 +98,8 @@ func (f *Folder) nameOthers(passwordFile string) {
 	use(passwordFile)
 	for _, k := range f.keystores {
 		use(k.passwords...)
-		use(filepath.Join(filepath.Dir(k.path), nimbusFeeRecipient), filepath.Join(filepath.Dir(k.path), nimbusGasLimit))
+		use(filepath.Join(filepath.Dir(k.path), nimbusFeeRecipient),
+			filepath.Join(filepath.Dir(k.path), nimbusGasLimit))
 	}
 	var notes []string
 	for _, path := range f.others {
@@ -114,7 +115,8 @@ func absolute(path string) string {
 	return cmp.Or(whole, path)
 }
 
-func (f *Folder) open(ctx context.Context, o *keystore.Opener, k lockedKey, shared *password) ([]tbls.SecretKey, error) {
+func (f *Folder) open(ctx context.Context, o *keystore.Opener, k lockedKey, shared *password,
+) ([]tbls.SecretKey, error) {
 	var tried []string
 	for candidate, err := range f.passwords(k, shared) {
 		if err != nil {
@@ -129,7 +131,8 @@ func (f *Folder) open(ctx context.Context, o *keystore.Opener, k lockedKey, shar
 		tried = append(tried, candidate.source+hint(candidate.text))
 	}
 	if len(tried) == 0 {
-		return nil, fmt.Errorf("there is no password for %s; put it in %s, or give --password-file", k.path, beside(k.path))
+		return nil, fmt.Errorf("there is no password for %s; put it in %s, or give --password-file",
+			k.path, beside(k.path))
 	}
 	return nil, fmt.Errorf("the password in %s is wrong for %s; correct it and try again",
 		strings.Join(tried, " and in "), k.path)

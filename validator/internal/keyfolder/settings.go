@@ -41,7 +41,9 @@ func (f *Folder) Overrides(keys []Key, common cluster.Settings) (overrides []clu
 		}
 		if _, exists := groups[settings]; !exists {
 			groups[settings] = len(overrides)
-			overrides = append(overrides, cluster.Override{FeeRecipient: settings.feeRecipient, GasLimit: settings.gasLimit})
+			overrides = append(overrides, cluster.Override{
+				FeeRecipient: settings.feeRecipient, GasLimit: settings.gasLimit,
+			})
 		}
 		group := &overrides[groups[settings]]
 		group.Validators = append(group.Validators, position)
@@ -111,7 +113,8 @@ func (f *Folder) noteDefaults(common cluster.Settings) {
 				fmt.Sprintf("--fee-recipient %s in place of %.42s", common.FeeRecipient, c.feeRecipient))
 		}
 		if c.gasLimit != "" && c.gasLimit != fmt.Sprint(common.GasLimit) {
-			differences = append(differences, fmt.Sprintf("--gas-limit %d in place of %.20s", common.GasLimit, c.gasLimit))
+			differences = append(differences,
+				fmt.Sprintf("--gas-limit %d in place of %.20s", common.GasLimit, c.gasLimit))
 		}
 		if len(differences) > 0 {
 			f.Notes = append(f.Notes, fmt.Sprintf("validators that ran on the default_config of %s now get %s",

@@ -134,7 +134,8 @@ func backupPassword(ctx context.Context, file string, answers io.Reader, c cli.C
 	case isNew && strings.Contains(password, "\n"):
 		return "", fmt.Errorf("the password in %s has several lines, and could not be typed; keep one", file)
 	case isNew && utf8.RuneCountInString(password) < minBackupPassword:
-		return "", fmt.Errorf("the backup's password has fewer than %d characters; choose a longer one", minBackupPassword)
+		return "", fmt.Errorf("the backup's password has fewer than %d characters; choose a longer one",
+			minBackupPassword)
 	default:
 		return password, nil
 	}

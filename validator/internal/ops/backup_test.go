@@ -47,7 +47,8 @@ func TestBackupAndRestore(t *testing.T) {
 	restore := func(file, password string) (string, error) {
 		into := filepath.Join(t.TempDir(), "new")
 		err := Restore(t.Context(), RestoreConfig{
-			DataDir: into, File: file, Answers: strings.NewReader(password), Offline: true, Console: cli.Console{Err: &notes},
+			DataDir: into, File: file, Answers: strings.NewReader(password), Offline: true,
+			Console: cli.Console{Err: &notes},
 		})
 		if left, _ := os.ReadDir(filepath.Dir(into)); err != nil && len(left) > 0 {
 			t.Errorf("%v left %v", err, left)
@@ -78,7 +79,8 @@ func TestBackupAndRestore(t *testing.T) {
 	wantError(t, err, "not a backup")
 	packed, err := os.ReadFile(file)
 	succeed(t, err)
-	for _, damaged := range [][]byte{packed[:len(packed)-1], slices.Concat(packed[:900], []byte{^packed[900]}, packed[901:])} {
+	for _, damaged := range [][]byte{packed[:len(packed)-1],
+		slices.Concat(packed[:900], []byte{^packed[900]}, packed[901:])} {
 		succeed(t, os.WriteFile(file, damaged, 0o600))
 		_, err = restore(file, password)
 		wantError(t, err, "damaged or cut short")

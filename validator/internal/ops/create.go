@@ -107,7 +107,8 @@ func newDealer(config ClusterConfig) (*dealer, error) {
 		return nil, errors.New("give either --validators or --validators-file, for new keys, " +
 			"or --split-keys, for keys that you have")
 	case !split && (config.PasswordFile != "" || len(config.SlashingHistory) > 0):
-		return nil, errors.New("new keys have no password or history; give --split-keys, or leave out --password-file and --slashing-history")
+		return nil, errors.New("new keys have no password or history; give --split-keys, or leave out " +
+			"--password-file and --slashing-history")
 	case config.Out == "":
 		return nil, errors.New("give --out, the folder to write the cluster to")
 	}
@@ -137,7 +138,9 @@ func newDealer(config ClusterConfig) (*dealer, error) {
 			return nil, err
 		}
 		d.identities = append(d.identities, identity)
-		operators[i] = cluster.Operator{Name: datadir.NodeName(i), Identity: identity.Public(), Addresses: []p2p.Address{address}}
+		operators[i] = cluster.Operator{
+			Name: datadir.NodeName(i), Identity: identity.Public(), Addresses: []p2p.Address{address},
+		}
 	}
 	var err error
 	if d.cluster.Terms, err = config.parse(operators); err != nil {
@@ -160,7 +163,7 @@ func newDealer(config ClusterConfig) (*dealer, error) {
 	return d, d.cluster.Validate(validators)
 }
 
-// deal shares the keys out, and signs the cluster file as every operator.
+// deal splits the keys into key shares, and signs the cluster file as every operator.
 func (d *dealer) deal(ctx context.Context) error {
 	c, n := d.cluster, len(d.identities)
 	consensus, err := tbls.DealConsensusKeys(n, c.Threshold())
@@ -170,7 +173,9 @@ func (d *dealer) deal(ctx context.Context) error {
 	c.ConsensusKey = consensus[0].Public()
 	c.Validators = make([]cluster.Validator, len(d.secrets))
 	for _, key := range consensus {
-		d.keys = append(d.keys, datadir.Keys{Cluster: c, Consensus: key.Secret(), Shares: make([]tbls.SecretKey, len(d.secrets))})
+		d.keys = append(d.keys, datadir.Keys{
+			Cluster: c, Consensus: key.Secret(), Shares: make([]tbls.SecretKey, len(d.secrets)),
+		})
 	}
 	err = cli.Each(ctx, d.config.Console.Err, "Splitting keys", len(d.secrets), func(v int) error {
 		shares, err := tbls.Split(d.secrets[v], n, c.Threshold())
@@ -198,7 +203,8 @@ func (d *dealer) write(ctx context.Context, out string) error {
 		d.history = slashing.History{}
 	}
 	for i, identity := range d.identities {
-		if err := datadir.Create(ctx, filepath.Join(out, datadir.NodeName(i)), identity, d.keys[i], d.history, options); err != nil {
+		path := filepath.Join(out, datadir.NodeName(i))
+		if err := datadir.Create(ctx, path, identity, d.keys[i], d.history, options); err != nil {
 			return err
 		}
 	}
@@ -223,21 +229,27 @@ func (d *dealer) write(ctx context.Context, out string) error {
 
 func (d *dealer) report(created *CreatedCluster) {
 	console := d.config.Console
-	cli.Printf(console, "Cluster        %s\n%sValidators     %d\n", d.cluster.Hash.Grouped(), d.cluster.Describe(), len(d.secrets))
+	cli.Printf(console, "Cluster        %s\n%sValidators     %d\n",
+		d.cluster.Hash.Grouped(), d.cluster.Describe(), len(d.secrets))
 	steps := []string{
-		fmt.Sprintf("Give each operator its own directory (%s ... %s) to back up, and keep no copy here.", created.DataDirs[0], created.DataDirs[len(created.DataDirs)-1]),
+		fmt.Sprintf("Give each operator its own directory (%s ... %s) to back up, and keep no copy here.",
+			created.DataDirs[0], created.DataDirs[len(created.DataDirs)-1]),
 		fmt.Sprintf("Start each one: dvnode run --data-dir %s --beacon URL", created.DataDirs[0]),
 	}
 	if d.cluster.Split {
-		steps = append([]string{"Stop the old validator client for good, and take the keys out of it. Running both gets them slashed."}, steps...)
+		steps = append([]string{
+			"Stop the old validator client for good, and take the keys out of it. Running both gets them slashed.",
+		}, steps...)
 	} else {
 		cli.Printf(console, "%s", d.deposits.Describe(d.cluster.Network, 0))
-		steps = append(steps, fmt.Sprintf("Once they all run, deposit with %s.", filepath.Join(d.config.Out, datadir.DepositDataName)))
+		steps = append(steps,
+			fmt.Sprintf("Once they all run, deposit with %s.", filepath.Join(d.config.Out, datadir.DepositDataName)))
 	}
 	cli.Printf(console, "\nNext:\n  - %s\n", strings.Join(steps, "\n  - "))
 	if missing := len(d.secrets) - len(d.history.Validators); d.cluster.Split && missing > 0 {
-		cli.Warn(console, fmt.Sprintf("there is no slashing history for %d of %s; if they have signed, export it from the old client "+
-			"and have every operator run 'dvnode slashing import'", missing, status.Count(len(d.secrets), "validator")))
+		cli.Warn(console, fmt.Sprintf("there is no slashing history for %d of %s; if they have signed, export "+
+			"it from the old client and have every operator run 'dvnode slashing import'",
+			missing, status.Count(len(d.secrets), "validator")))
 	}
 	if len(d.config.Addresses) == 0 {
 		cli.Warn(console, "without --addresses the operators look for each other on one machine")

@@ -44,7 +44,9 @@ func PlanReshare(config PlanConfig) error {
 	case config.NewValidators < 0:
 		return errors.New("a reshare cannot remove validators; end them with 'dvnode exit'")
 	case config.NewValidators > 0 || config.ValidatorsFile != "":
-		added := newValidators{config.NewValidators, config.Deposit, config.ValidatorsFile, len(member.Cluster.Validators)}
+		added := newValidators{
+			config.NewValidators, config.Deposit, config.ValidatorsFile, len(member.Cluster.Validators),
+		}
 		change.Deposit, change.Deposits, change.NewValidators, err =
 			added.plan(member.Cluster.Network, &change.Settings, config.Console)
 	case config.Deposit != Deposit{}:

@@ -80,6 +80,7 @@ func Restore(ctx context.Context, config RestoreConfig) error {
 		return out.Explain(err)
 	}
 	locked, hasShares := datadir.Locked(member.Path), member.HasShares()
+	// Files that move one by one go by name, so the slashing database is last, and no node starts without it.
 	if err := out.Commit(); err != nil {
 		return err
 	}
@@ -89,7 +90,8 @@ func Restore(ctx context.Context, config RestoreConfig) error {
 		manifest.Time.Format("2006-01-02 15:04 UTC"), others.outlook(), config.DataDir)
 	others.note(config.Console)
 	if !hasShares {
-		cli.Warn(config.Console, "the backup has no key shares, so the node needs its remote signer or validator client")
+		cli.Warn(config.Console,
+			"the backup has no key shares, so the node needs its remote signer or validator client")
 	} else if locked {
 		cli.Warn(config.Console, "the key shares are locked, so the node needs its --shares-password-file")
 	}
@@ -152,12 +154,16 @@ func (w witnesses) oneCorrect() int { return quorum.Group(len(w.Cluster.Operator
 // vouch reports whether the cluster is still in force. A reshare or a combine retires a threshold of the
 // operators, so neither has happened if more than the rest are signing.
 func (w witnesses) vouch() bool {
-	signing := w.who(func(p p2p.PeerStatus, h peering.Heartbeat) bool { return p.Up && !h.Doppelganger.Signing.IsZero() })
+	signing := w.who(func(p p2p.PeerStatus, h peering.Heartbeat) bool {
+		return p.Up && !h.Doppelganger.Signing.IsZero()
+	})
 	return len(signing) > len(w.Cluster.Operators)-w.Cluster.Threshold()
 }
 
 func (w witnesses) objection() error {
-	linked := w.who(func(p p2p.PeerStatus, h peering.Heartbeat) bool { return p.Up && slices.Contains(h.Linked, w.Self) })
+	linked := w.who(func(p p2p.PeerStatus, h peering.Heartbeat) bool {
+		return p.Up && slices.Contains(h.Linked, w.Self)
+	})
 	moved := w.who(func(p p2p.PeerStatus, _ peering.Heartbeat) bool { return p.OtherCluster })
 	ahead := w.who(func(p p2p.PeerStatus, _ peering.Heartbeat) bool { return p.Up && p.ClockOffset > maxClockError })
 	behind := w.who(func(p p2p.PeerStatus, _ peering.Heartbeat) bool { return p.Up && p.ClockOffset < -maxClockError })

@@ -146,7 +146,8 @@ func TestEachValidatorOfANewClusterGetsItsRow(t *testing.T) {
 			t.Errorf("deposit %d is %+v", i, e)
 		}
 	}
-	for _, want := range []string{"3.5 GNO in all", "validator 1: 2.5 GNO", "@3 and gas limit 17000000 for validators [0]"} {
+	for _, want := range []string{"3.5 GNO in all", "validator 1: 2.5 GNO",
+		"@3 and gas limit 17000000 for validators [0]"} {
 		if !strings.Contains(printed.String(), addresses.Replace(want)) {
 			t.Errorf("%q is not in:\n%s", want, &printed)
 		}

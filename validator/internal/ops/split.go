@@ -32,7 +32,8 @@ func (d *dealer) bringKeys(ctx context.Context) error {
 		return err
 	}
 	histories := slices.Concat(config.SlashingHistory, folder.Histories)
-	if d.history, err = readHistories(histories, d.cluster.Network.GenesisValidatorsRoot(), config.Console); err != nil {
+	chain := d.cluster.Network.GenesisValidatorsRoot()
+	if d.history, err = readHistories(histories, chain, config.Console); err != nil {
 		return err
 	}
 	keys, err := folder.Open(ctx, config.PasswordFile, config.Console.Err)
@@ -84,7 +85,8 @@ func readHistories(paths []string, chain phase0.Root, console cli.Console) (slas
 		return history, nil
 	}
 	// To take another chain's history can only make the validators refuse more.
-	if chainless.GenesisValidatorsRoot = history.GenesisValidatorsRoot; history.GenesisValidatorsRoot == (phase0.Root{}) {
+	chainless.GenesisValidatorsRoot = history.GenesisValidatorsRoot
+	if history.GenesisValidatorsRoot == (phase0.Root{}) {
 		return slashing.History{}, fmt.Errorf("%s is slashing history without a genesis validators root, as Teku may "+
 			"write it, and this network's is not known yet; add the root to the file", chainlessFiles[0])
 	}
