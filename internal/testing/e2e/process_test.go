@@ -47,11 +47,16 @@ type node struct {
 	exited chan struct{}
 }
 
-// Args is the command line that Start uses.
+// Args is the command line that Start uses. A flag that is given takes the place of the node's own.
 func (n *node) Args(flags ...string) []string {
-	return slices.Concat([]string{
-		"run", "--data-dir", n.Dir, "--listen", n.Listen, "--monitor", n.Monitor, "--beacon", n.Beacon,
-	}, n.run.Flags, n.Flags, flags)
+	args, given := []string{"run"}, slices.Concat(n.run.Flags, n.Flags, flags)
+	own := [][]string{{"--data-dir", n.Dir}, {"--listen", n.Listen}, {"--monitor", n.Monitor}, {"--beacon", n.Beacon}}
+	for _, flag := range own {
+		if !slices.Contains(given, flag[0]) {
+			args = append(args, flag...)
+		}
+	}
+	return append(args, given...)
 }
 
 // Start starts the process, and does not wait for it to be ready.
