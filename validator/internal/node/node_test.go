@@ -133,8 +133,10 @@ func TestWhatTheWatchHoldsBackIsNotMissed(t *testing.T) {
 		if want := `dvnode_duties_total{kind="attestation",outcome="` + outcome + `"} 1`; !strings.Contains(scrape(node), want) {
 			t.Errorf("no line %s", want)
 		}
-		if slots := node.status().Slots; (len(slots) == 0) != watch {
-			t.Errorf("%s: the status shows %+v", outcome, slots)
+		s := node.status()
+		s.Chain = &status.Chain{Slot: 2, SlotSeconds: 12, SlotsPerEpoch: 32} // Without a chain, no slots are shown.
+		if node.journal.Fill(s, nil); (len(s.Slots) == 0) != watch {
+			t.Errorf("%s: the status shows %+v", outcome, s.Slots)
 		}
 	}
 }
