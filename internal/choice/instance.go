@@ -25,6 +25,9 @@ const (
 	buildingWait = 250 * time.Millisecond
 	// bodyWait is how long the best claim's body has before the next claim will do as well.
 	bodyWait = 500 * time.Millisecond
+	// demotedWait is how long after the last moment a demoted operator's block will do as well. Another
+	// that comes a little late is the better bet.
+	demotedWait = 500 * time.Millisecond
 	// askWait is the pause before one more peer is asked for a body. Asking all at once would
 	// fill their uplinks with copies.
 	askWait = 100 * time.Millisecond
@@ -213,6 +216,10 @@ func (x *Instance) checkSender(from int) error {
 // when to call it again if nothing else happens first; the zero time means that there is no need.
 func (x *Instance) Advance(now time.Time) (wake time.Time) {
 	x.now, x.wake = now, time.Time{}
+	// An operator that starts late still gives the others' claims time to come.
+	if soonest := now.Add(buildingWait); !x.greeted && x.config.Last.Before(soonest) {
+		x.config.Last = soonest
+	}
 	x.announce()
 	if x.decided == nil && !x.config.Learner {
 		x.pick()
@@ -222,6 +229,7 @@ func (x *Instance) Advance(now time.Time) (wake time.Time) {
 	x.conclude()
 	if x.decision == nil {
 		x.wakeAt(x.config.Last)
+		x.wakeAt(x.config.Last.Add(demotedWait))
 		x.fetch()
 	}
 	x.serve()
@@ -270,6 +278,11 @@ func (x *Instance) wakeAt(t time.Time) bool {
 }
 
 func (x *Instance) late() bool { return !x.now.Before(x.config.Last) }
+
+// willDo reports whether it is too late to wait for a better bid than this.
+func (x *Instance) willDo(bid Bid) bool {
+	return x.late() && (!x.demoted.Has(bid.Owner) || !x.now.Before(x.config.Last.Add(demotedWait)))
+}
 
 // conclude makes the agreement's decision this instance's, once its body is here.
 func (x *Instance) conclude() {

@@ -50,7 +50,7 @@ func (x *Instance) pick() {
 // heardEnough reports whether to stop waiting for claims. Waiting for n-f of them is what keeps a
 // made-up block, which is ready at once, from winning by its speed.
 func (x *Instance) heardEnough(ranking ranking, best Bid) bool {
-	if x.late() {
+	if x.willDo(best) {
 		return true
 	}
 	if x.heard.Len() < x.group.Responsive() {
@@ -121,7 +121,7 @@ func (x *Instance) support(proposer int, proposal []byte) oneshot.Verdict {
 		return oneshot.Valid
 	case x.picked == nil:
 		return oneshot.NotYet
-	case x.late() || verdict == oneshot.Valid && (x.asGoodAsPick(bid) || x.twoFaced(bid.Owner)):
+	case x.willDo(bid) || verdict == oneshot.Valid && (x.asGoodAsPick(bid) || x.twoFaced(bid.Owner)):
 		return oneshot.Valid
 	}
 	return oneshot.NotYet

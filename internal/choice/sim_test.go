@@ -27,6 +27,8 @@ type world struct {
 	demoted   quorum.Set
 	byzantine quorum.Set
 	members   []*member
+	// lateStart has the last moment pass before the instance begins.
+	lateStart bool
 }
 
 // member is an Instance with its host and its transport.
@@ -65,9 +67,13 @@ func (w *world) start(id int, learner bool) *member {
 		if err != nil {
 			panic(err)
 		}
+		moment := time.Unix(0, 0)
+		if !w.lateStart {
+			moment = moment.Add(last)
+		}
 		m.Instance, err = NewInstance(Config{
 			Operator: operator, Self: id, Operators: w.Group.All(), Instance: w.name, Learner: learner,
-			Turn: uint64(w.order[0]), Transport: m, Demoted: w.demoted, Last: time.Unix(0, 0).Add(last), Check: m.check,
+			Turn: uint64(w.order[0]), Transport: m, Demoted: w.demoted, Last: moment, Check: m.check,
 			Violation: func(peer int, _ error) { m.blamed.Add(peer) },
 		})
 		if err != nil {
