@@ -3,6 +3,7 @@ package rules
 import (
 	"errors"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/attestantio/go-eth2-client/api"
@@ -89,7 +90,7 @@ func TestPlan(t *testing.T) {
 		if !plan.Settled(linked) {
 			got = "wait"
 		}
-		if got != want || blinded.TakesBlinded() != plan.Chooses() || blinded.Settled(linked) != plan.Settled(linked) {
+		if got != want || blinded.TakesBlinded() == strings.Contains(operators, "r") {
 			t.Errorf("%s: %s, and blinded blocks are taken: %t", operators, got, blinded.TakesBlinded())
 		}
 	}

@@ -32,19 +32,15 @@ func (p *Plan) Add(operator int, a Announcement) {
 }
 
 // Chooses reports whether to choose among the blocks. Otherwise they race.
-func (p Plan) Chooses() bool { return p.carried(p.choosing) }
-
-// TakesBlinded reports whether a blinded block could be decided and signed.
-func (p Plan) TakesBlinded() bool { return p.carried(p.blinded) }
-
-func (p Plan) carried(willing quorum.Set) bool {
-	return willing == p.heard || willing.Len() >= p.Group.Responsive()
+func (p Plan) Chooses() bool {
+	return p.choosing == p.heard || p.choosing.Len() >= p.Group.Responsive()
 }
+
+// TakesBlinded reports whether to ask for a blinded block. One refusal is enough to do without: that operator's
+// partial signature may be needed, and it is better to lose a builder's premium than the block.
+func (p Plan) TakesBlinded() bool { return p.blinded == p.heard }
 
 // Settled reports whether there is no point in waiting for the linked operators that have not announced.
 func (p Plan) Settled(linked quorum.Set) bool {
-	settled := func(willing quorum.Set) bool {
-		return willing == 0 || p.carried(willing) || (willing|linked&^p.heard).Len() < p.Group.Responsive()
-	}
-	return settled(p.choosing) && settled(p.blinded)
+	return p.choosing == 0 || p.Chooses() || (p.choosing|linked&^p.heard).Len() < p.Group.Responsive()
 }

@@ -97,7 +97,7 @@ func (s *Status) blockFindings() (findings []Finding) {
 	if len(with) > 0 && len(without) > 0 {
 		warn("builder", fmt.Sprintf("the operators differ on --builder: it is on at %s, and off at %s",
 			List(with), List(without)),
-			"Set it on all operators or on none. Until then, builders' blocks are taken seldom or never.")
+			"Set it on all operators or on none. Until then, builders' blocks are not taken.")
 	}
 	if len(outdated) > 0 {
 		warn("outdated", "a release that cannot choose among blocks is running again at "+List(outdated),
