@@ -50,7 +50,7 @@ linters:
         bft:
           files: ["${base-path}/internal/bft/**", "!$test"]
           list-mode: strict
-          allow: [$gostd, google.golang.org/protobuf, github.com/alea-dv/dvnode/internal/bft]
+          allow: [$gostd, golang.org/x/sync, google.golang.org/protobuf, github.com/alea-dv/dvnode/internal/bft]
         shared:
           files: ["${base-path}/internal/safefile/**", "${base-path}/internal/userfile/**", "${base-path}/internal/version/**"]
           list-mode: lax

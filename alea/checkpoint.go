@@ -53,14 +53,16 @@ func (r *Replica) Resume(checkpoint []byte) error {
 		return errBadCheckpoint
 	}
 	if version := checkpoint[0]; version != checkpointVersion {
-		return fmt.Errorf("the checkpoint has version %d; this release reads only version %d", version, checkpointVersion)
+		return fmt.Errorf("the checkpoint has version %d; this release reads only version %d",
+			version, checkpointVersion)
 	}
 	p, ok := parsePosition(checkpoint[1:size], r.config.Replicas)
 	if !ok {
 		return errBadCheckpoint
 	}
 	if p.round < r.read.round {
-		return fmt.Errorf("the checkpoint is from round %d, and this replica has delivered up to %d; get a later one", p.round, r.read.round)
+		return fmt.Errorf("the checkpoint is from round %d, and this replica has delivered up to %d; get a later one",
+			p.round, r.read.round)
 	}
 	r.read, r.fruitless = p, max(r.fruitless, p.round)
 	r.ordered = slices.DeleteFunc(r.ordered, func(o ordered) bool { return o.round < p.round })

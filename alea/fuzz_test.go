@@ -16,7 +16,9 @@ func FuzzByzantineReplica(f *testing.F) {
 	f.Add([]byte{})
 	f.Add([]byte{0, 7, byte(wire.Send), 3, 0, 0, 0, 3, 1, byte(wire.Input), 0, 3, 2, 0})
 	f.Add([]byte{2, 3, byte(wire.Finish), 0, 1, 1, 0, 0, 7, byte(wire.Passed), 0, 255, 0, 0})
-	values := [][]byte{batchOf(genuine(0, 0, 1)), batchOf(genuine(1, 0, 0)), batchOf(Request{1, 1, []byte("forged")}), {0xff}}
+	values := [][]byte{
+		batchOf(genuine(0, 0, 1)), batchOf(genuine(1, 0, 0)), batchOf(Request{1, 1, []byte("forged")}), {0xff},
+	}
 	f.Fuzz(func(t *testing.T, script []byte) {
 		r := calm(Config{BatchSize: 1, KeptRounds: 8})
 		r.Faulty.Add(3)
@@ -27,7 +29,8 @@ func FuzzByzantineReplica(f *testing.F) {
 			at += time.Duration(script[0]%8) * sim.Delay / 4
 			to, frame := script[1], wire.Append(nil, wire.Message{
 				Kind: wire.Kind(script[2] % 20), Queue: int(script[3] % 5), Number: uint64(script[4]),
-				Bits: script[5] % 4, Step: uint32(script[5] / 4), Value: values[script[6]%4], Signature: []byte{script[6]},
+				Bits: script[5] % 4, Step: uint32(script[5] / 4), Value: values[script[6]%4],
+				Signature: []byte{script[6]},
 			})
 			r.After(at, func() {
 				for peer := range 3 {
@@ -43,7 +46,8 @@ func FuzzByzantineReplica(f *testing.F) {
 
 func FuzzReceive(f *testing.F) {
 	f.Add(wire.Append(nil, wire.Message{Kind: wire.Send, Queue: 1, Value: batchOf(Request{1, 2, []byte("data")})}))
-	f.Add(wire.Append(wire.Append(nil, wire.Message{Kind: wire.Finish, Bits: 2}), wire.Message{Kind: wire.Repeat, Number: 1 << 63}))
+	f.Add(wire.Append(wire.Append(nil, wire.Message{Kind: wire.Finish, Bits: 2}),
+		wire.Message{Kind: wire.Repeat, Number: 1 << 63}))
 	f.Fuzz(func(t *testing.T, message []byte) {
 		l := newLone(Config{})
 		_ = l.Receive(1, message)

@@ -25,7 +25,8 @@ func goTool(t *testing.T, dir string, args ...string) string {
 }
 
 func TestLibrariesPullInNeitherLibp2pNorEthereum(t *testing.T) {
-	modules := strings.Fields(goTool(t, "..", "list", "-deps", "-f", "{{with .Module}}{{.Path}}{{end}}", "./alea/...", "./oneshot", "./signer/tbls"))
+	modules := strings.Fields(goTool(t, "..", "list", "-deps",
+		"-f", "{{with .Module}}{{.Path}}{{end}}", "./alea/...", "./oneshot", "./signer/tbls"))
 	slices.Sort(modules)
 	want := []string{module, "github.com/supranational/blst", "golang.org/x/sync", "google.golang.org/protobuf"}
 	if modules = slices.Compact(modules); !slices.Equal(modules, want) {
@@ -55,7 +56,8 @@ func TestAnotherModuleRunsTheExamples(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	goTool(t, dir, "mod", "edit", "-module=example.org/user", "-require="+module+"@v0.0.0", "-replace="+module+"="+checkout)
+	goTool(t, dir, "mod", "edit", "-module=example.org/user",
+		"-require="+module+"@v0.0.0", "-replace="+module+"="+checkout)
 	out := goTool(t, dir, "test", "-v", "-vet=off", "./...")
 	if passed := strings.Count(out, "--- PASS: Example"); passed < 5 {
 		t.Errorf("%d examples passed:\n%s", passed, out)

@@ -101,9 +101,11 @@ func (r *Replica) check(proposer int, request Request) error {
 	case len(request.Data) > MaxData:
 		return fmt.Errorf("a request of %d bytes is past the limit of %d", len(request.Data), MaxData)
 	case request.Client < 0 || request.Client >= r.config.Clients:
-		return fmt.Errorf("clients are numbered from 0 to %d, so there is no client %d", r.config.Clients-1, request.Client)
+		return fmt.Errorf("clients are numbered from 0 to %d, so there is no client %d",
+			r.config.Clients-1, request.Client)
 	case !r.config.Check(proposer, request):
-		return fmt.Errorf("replica %d may not submit request %d of client %d; see Config.Check", proposer, request.Sequence, request.Client)
+		return fmt.Errorf("replica %d may not submit request %d of client %d; see Config.Check",
+			proposer, request.Sequence, request.Client)
 	}
 	return nil
 }
@@ -116,7 +118,8 @@ func (r *Replica) admit(proposer int, batch []byte) error {
 	count := 0
 	return walkBatch(batch, func(request Request) error {
 		if count++; count > r.config.BatchSize {
-			return fmt.Errorf("replica %d sent a batch of more than %d requests; BatchSize must be the same at all", proposer, r.config.BatchSize)
+			return fmt.Errorf("replica %d sent a batch of more than %d requests; BatchSize must be the same at all",
+				proposer, r.config.BatchSize)
 		}
 		return r.check(proposer, request)
 	})

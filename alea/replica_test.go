@@ -103,7 +103,8 @@ func TestSubmitIsBusyOnceTheQueueIsFull(t *testing.T) {
 			l.Advance(time.Unix(1, 0))
 		}
 		if taken != test.taken || l.count(wire.Send) != 4 {
-			t.Errorf("of %d bytes, %d requests were taken and %d batches sent; want %d and 4", test.size, taken, l.count(wire.Send), test.taken)
+			t.Errorf("of %d bytes, %d requests were taken and %d batches sent; want %d and 4",
+				test.size, taken, l.count(wire.Send), test.taken)
 		}
 		for _, m := range l.sent {
 			if size := len(wire.Append(nil, m)); size > MaxMessage {
@@ -127,7 +128,8 @@ func TestOnlyAGoodBatchIsEchoed(t *testing.T) {
 		}
 	}
 	l := newLone(Config{BatchSize: 2})
-	if err := l.hear(1, wire.Message{Kind: wire.Send, Queue: 1, Value: batchOf(half, Request{Client: 1})}); err != nil || l.count(wire.Echo) != 1 {
+	if err := l.hear(1, wire.Message{Kind: wire.Send, Queue: 1,
+		Value: batchOf(half, Request{Client: 1})}); err != nil || l.count(wire.Echo) != 1 {
 		t.Errorf("a good batch: got %v, and sent %v", err, l.sent)
 	}
 	wantError(t, l.hear(1, wire.Message{Kind: wire.Filler, Value: make([]byte, MaxMessage)}), "past the limit")
@@ -148,7 +150,9 @@ func TestAPeerHasEachSlotCheckedOnceAndOnlyWithinReach(t *testing.T) {
 		"another sender's queue": {wire.Message{Queue: 2, Value: batchOf(good)}, 0},
 	} {
 		checks := 0
-		l := newLone(Config{BatchSize: 3, Check: func(replica int, r Request) bool { checks++; return isGenuine(replica, r) }})
+		l := newLone(Config{
+			BatchSize: 3, Check: func(replica int, r Request) bool { checks++; return isGenuine(replica, r) },
+		})
 		test.Kind = wire.Send
 		for range 10 {
 			_ = l.hear(1, test.Message)
@@ -175,9 +179,12 @@ func TestFormatsAreFixed(t *testing.T) {
 		got  []byte
 		want string
 	}{
-		"domain":     {l.config.domain(), "bbc6124695c30f81d96ac4be5695bc91350975fff0030bc3a9e4578942984988"},
-		"batch":      {batchOf(Request{1, 300, []byte("ab")}, Request{}), "01ac02026162" + "000000"},
-		"checkpoint": {l.Checkpoint(), "01" + "03" + "01010100" + "01000107" + "f8667635049b1639bf48397e2dada3b117e3e5d3de9da57a479561cf8bad2d22"},
+		"domain": {l.config.domain(), "bbc6124695c30f81d96ac4be5695bc91350975fff0030bc3a9e4578942984988"},
+		"batch":  {batchOf(Request{1, 300, []byte("ab")}, Request{}), "01ac02026162" + "000000"},
+		"checkpoint": {
+			l.Checkpoint(), "01" + "03" + "01010100" + "01000107" +
+				"f8667635049b1639bf48397e2dada3b117e3e5d3de9da57a479561cf8bad2d22",
+		},
 	} {
 		if got := hex.EncodeToString(test.got); got != test.want {
 			t.Errorf("the %s has changed to %s", name, got)
@@ -307,7 +314,8 @@ func TestClientsAreASetWithAWindow(t *testing.T) {
 		reach := []uint64{1, 1, 3, 200, ClientWindow + 200}[random.IntN(5)]
 		sequence := watermark + random.Uint64N(reach)
 		if step%16 == 0 {
-			sequence = []uint64{random.Uint64N(watermark + 1), watermark + ClientWindow - 1, watermark + ClientWindow, random.Uint64()}[random.IntN(4)]
+			sequence = []uint64{random.Uint64N(watermark + 1), watermark + ClientWindow - 1, watermark + ClientWindow,
+				random.Uint64()}[random.IntN(4)]
 		}
 		want := !model[sequence] && sequence-watermark < ClientWindow
 		if got := p.clients.deliver(Request{Client: 7, Sequence: sequence}); got != want {
@@ -370,8 +378,9 @@ func TestStateDoesNotGrowWithAFlood(t *testing.T) {
 	for reach := uint64(16); reach < 1000; reach *= 40 {
 		for range 40_000 {
 			_ = l.hear(3, wire.Message{
-				Kind: wire.Kind(random.IntN(int(wire.Passed) + 1)), Queue: random.IntN(4), Number: random.Uint64N(reach),
-				Step: uint32(random.Uint64N(reach / 3)), Bits: uint8(random.IntN(4)), Signature: []byte("junk"),
+				Kind: wire.Kind(random.IntN(int(wire.Passed) + 1)), Queue: random.IntN(4),
+				Number: random.Uint64N(reach),
+				Step:   uint32(random.Uint64N(reach / 3)), Bits: uint8(random.IntN(4)), Signature: []byte("junk"),
 				Value: batchOf(Request{Client: 3}),
 			})
 		}

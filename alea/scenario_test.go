@@ -121,7 +121,8 @@ func TestEachOptimizationSavesTime(t *testing.T) {
 		"anticipated batches": {optimization.AnticipatedBatches, func(r *run) { submit(r, 0) }, 4, 4.5},
 		"parallel rounds":     {optimization.ParallelRounds, func(r *run) { submit(r, 3) }, 4.5, 7.5},
 		"full rounds":         {optimization.FullRounds, func(r *run) { r.takeDown(1); submit(r, 3) }, 7.5, 14.5},
-		"fixed coins":         {optimization.FixedCoins, func(r *run) { r.takeDown(1); submit(r, 0) }, 5, 23}, // 3 + 4 for each toss
+		// 3 + 4 for each toss
+		"fixed coins": {optimization.FixedCoins, func(r *run) { r.takeDown(1); submit(r, 0) }, 5, 23},
 	} {
 		t.Run(name, func(t *testing.T) {
 			for without, want := range map[optimization.Set]float64{0: test.with, test.off: test.without} {

@@ -157,15 +157,18 @@ func (m *member) apply(batch Batch) {
 	}
 	r.Logf("%v delivers %s", m.process, describe(batch))
 	if m.applied++; m.applied <= len(r.order) {
-		if known := r.order[m.applied-1]; !reflect.DeepEqual(batch, known.Batch) || !bytes.Equal(m.Checkpoint(), known.checkpoint) {
-			r.Failf("total order: %v delivers %s where another had %s", m.process, describe(batch), describe(known.Batch))
+		if known := r.order[m.applied-1]; !reflect.DeepEqual(batch, known.Batch) ||
+			!bytes.Equal(m.Checkpoint(), known.checkpoint) {
+			r.Failf("total order: %v delivers %s where another had %s",
+				m.process, describe(batch), describe(known.Batch))
 		}
 		return
 	}
 	r.order = append(r.order, entry{batch, m.Checkpoint(), r.Now()})
 	for _, request := range batch.Requests {
 		id := name{request.Client, request.Sequence}
-		if r.delivered[id] || !isGenuine(0, request) || request.Client >= m.config.Clients || request.Sequence >= ClientWindow {
+		if r.delivered[id] || !isGenuine(0, request) || request.Client >= m.config.Clients ||
+			request.Sequence >= ClientWindow {
 			r.Failf("integrity: %v is a repeat, a forgery or past its window", request)
 		}
 		r.delivered[id] = true
@@ -192,7 +195,9 @@ func (m *member) fetchCheckpoint() {
 		}
 		return round(a) - round(b)
 	})
-	if m.Behind() && furthest.loop.Round()+uint64(m.config.Replicas+m.config.KeptRounds/2) <= m.loop.Round()+uint64(m.config.KeptRounds) {
+	if m.Behind() &&
+		furthest.loop.Round()+uint64(
+			m.config.Replicas+m.config.KeptRounds/2) <= m.loop.Round()+uint64(m.config.KeptRounds) {
 		r.Failf("%v is told that it is behind, but nobody is far ahead", m.process)
 	}
 	m.fetching = false
@@ -225,7 +230,8 @@ func (r *run) finish() error {
 			continue
 		}
 		if m.applied != len(r.order) {
-			r.Failf("agreement: %v delivers %d batches of %d, and stays in round %d", m.process, m.applied, len(r.order), m.loop.Round())
+			r.Failf("agreement: %v delivers %d batches of %d, and stays in round %d",
+				m.process, m.applied, len(r.order), m.loop.Round())
 		}
 		if len(m.backlog)+len(m.pending) > 0 || m.loop.Undelivered() > 0 {
 			r.Failf("termination: %v is left with requests of its own", m.process)
@@ -247,7 +253,8 @@ func simulate(seed uint64, trace io.Writer) error {
 	if w.Chance(2) {
 		config.without = optimization.Set(w.Rand.IntN(int(2 * optimization.DeepPipeline)))
 	}
-	w.Logf("n=%d batch=%d undelivered=%d keep=%d without=%06b", n, config.BatchSize, config.MaxUndelivered, config.KeptRounds, config.without)
+	w.Logf("n=%d batch=%d undelivered=%d keep=%d without=%06b",
+		n, config.BatchSize, config.MaxUndelivered, config.KeptRounds, config.without)
 	r, span := newRun(w, config), []int{1, 10, 60}[w.Rand.IntN(3)]
 	w.Storm(span)
 	faults := w.DrawFaults()

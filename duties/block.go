@@ -121,7 +121,7 @@ func (d *duty) revealPayload(ctx context.Context) error {
 	case <-ctx.Done():
 		return nil
 	}
-	d.due, d.validators = 1, []phase0.ValidatorIndex{block.Block.Header.ProposerIndex}
+	d.due, d.validators = 1, []phase0.ValidatorIndex{block.Header.ProposerIndex}
 	message, err := d.spec.EnvelopeMessage(block.Block)
 	if err != nil {
 		return err

@@ -87,7 +87,7 @@ func TestBuilderIsNamedByItsHost(t *testing.T) {
 func TestBlockIsHeldBackOnlyBehindMoreThanFOthers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		heads := []phase0.Slot{62, 63, 1000, 63}
-		newTestCluster(t).run(Block, func(ctx context.Context, d *duty) error {
+		newTestCluster(t).run(Block, func(_ context.Context, d *duty) error {
 			own := heads[d.self()]
 			for range 2 {
 				d.inbox.Broadcast(&router.Message_HeadSlot{HeadSlot: uint64(own)})

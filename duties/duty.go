@@ -58,7 +58,7 @@ func (e *Engine) runDuty(running context.Context, r routine, slot phase0.Slot) {
 	d := e.newDuty(ctx, spec, r, slot)
 	defer d.inbox.Expire()
 	err := r.run(d, ctx)
-	d.waitForSubmissions()
+	_ = d.waitForSubmissions() // The report has it.
 	if running.Err() != nil || d.due == 0 && d.consensus.Decision == nil {
 		d.close()
 		return

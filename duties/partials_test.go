@@ -67,7 +67,8 @@ func TestForgersPartialsAreTriedLast(t *testing.T) {
 				cluster.delayPartials(3, c.third)
 				r := cluster.signSameVote()[0]
 				if r.Outcome != Done || r.Stages.Exchange != c.took || !slices.Equal(r.BadShares, c.culprit) {
-					t.Errorf("%s after %v, with wrong partial signatures from %v", r.Outcome, r.Stages.Exchange, r.BadShares)
+					t.Errorf("%s after %v, with wrong partial signatures from %v",
+						r.Outcome, r.Stages.Exchange, r.BadShares)
 				}
 			})
 		})

@@ -28,7 +28,9 @@ func Example() {
 	}
 	sessions := make([]*oneshot.Session, 4)
 	for i := range sessions {
-		operator, err := oneshot.NewOperator(oneshot.Config{Cluster: []byte("demo"), Self: i, Operators: 4, Keys: keys[i]})
+		operator, err := oneshot.NewOperator(oneshot.Config{
+			Cluster: []byte("demo"), Self: i, Operators: 4, Keys: keys[i],
+		})
 		if err != nil {
 			panic(err)
 		}

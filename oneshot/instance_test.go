@@ -27,10 +27,12 @@ func TestLeadersAreAFairPermutationDrawnFromClusterAndInstance(t *testing.T) {
 		t.Errorf("times each led first: %v", led)
 	}
 	// Operators of different releases must sign under the same domain, and draw the same order.
-	if got := fmt.Sprintf("%x", domainOf([]byte("ab"), []byte("c"))); got != "d7e4306eb110303f13b717ef4ade6f71e2bb7ed9ddf286c41e3ad50939cc8a65" {
+	if got := fmt.Sprintf("%x", domainOf([]byte("ab"), []byte("c"))); got !=
+		"d7e4306eb110303f13b717ef4ade6f71e2bb7ed9ddf286c41e3ad50939cc8a65" {
 		t.Errorf("the domain has changed to %s", got)
 	}
-	if got := fmt.Sprint(drawLeaders(domainOf([]byte("ab"), []byte("c")), 13)); got != "[9 6 2 12 8 5 7 4 0 3 10 1 11]" {
+	if got := fmt.Sprint(drawLeaders(domainOf([]byte("ab"), []byte("c")), 13)); got !=
+		"[9 6 2 12 8 5 7 4 0 3 10 1 11]" {
 		t.Errorf("the order has changed to %s", got)
 	}
 	if slices.Equal(domainOf([]byte("ab"), []byte("c")), domainOf([]byte("a"), []byte("bc"))) {
@@ -71,7 +73,9 @@ func TestVotes0OnceNMinusFBroadcastsAreDelivered(t *testing.T) {
 func TestVotes0AfterTheShortDelayButNeverWithNothingToOrder(t *testing.T) {
 	p := paper(t).propose("b").proposals("a", 1, 2, 3, 4).later()
 	for peer := range probed {
-		p.hear(wire.Message{Kind: wire.Final, Queue: peer, Hash: sha256.Sum256([]byte("a")), Signature: []byte("forged")}, peer)
+		p.hear(wire.Message{
+			Kind: wire.Final, Queue: peer, Hash: sha256.Sum256([]byte("a")), Signature: []byte("forged"),
+		}, peer)
 	}
 	p.later().says(wire.Input, "").echoes(probed, "b", 1, 2, 3)
 	if wake := p.Advance(p.clock); wake != p.clock.Add(firstDelay) {
@@ -81,7 +85,9 @@ func TestVotes0AfterTheShortDelayButNeverWithNothingToOrder(t *testing.T) {
 }
 
 func TestShortDelayFollowsTheNetworkWithinItsBounds(t *testing.T) {
-	for took, want := range map[time.Duration]time.Duration{0: minDelay, 40 * time.Millisecond: 40 * time.Millisecond, time.Hour: maxDelay} {
+	for took, want := range map[time.Duration]time.Duration{
+		0: minDelay, 40 * time.Millisecond: 40 * time.Millisecond, time.Hour: maxDelay,
+	} {
 		operator := paper(t).operator
 		for range 50 {
 			p := paper(t)
@@ -102,13 +108,15 @@ func TestVCBCUnanimityTakesNProofsForOneValueAndKeepsTakingPart(t *testing.T) {
 }
 
 func TestVCBCUnanimityCountsNoUncheckedProof(t *testing.T) {
-	p := newProbe(t, Fast, Options{}).broadcasts("a", 0, 1, 2, 3).propose("a").echoes(probed, "a", 1, 2, 3, 4).proposals("a", 4)
+	p := newProbe(t, Fast, Options{}).broadcasts("a", 0, 1, 2, 3).propose("a").echoes(probed, "a", 1, 2, 3, 4).
+		proposals("a", 4)
 	p.hear(wire.Message{Kind: wire.Final, Queue: 4, Hash: sha256.Sum256([]byte("a")), Signature: []byte("forged")}, 4)
 	p.decides("").later().decides("")
 }
 
 func TestFirstOrderedValueIsTheDecision(t *testing.T) {
-	p := newProbe(t, Fast, Options{}).broadcasts("b", 1).broadcasts("c", 2).ends(1, aba.One).ends(2, aba.One).decides("")
+	p := newProbe(t, Fast, Options{}).broadcasts("b", 1).broadcasts("c", 2).ends(1, aba.One).ends(2, aba.One).
+		decides("")
 	if d, _ := p.ends(0, aba.Zero).decides("b ordered").Decision(); d.Leader != 1 || d.Rounds != 2 {
 		t.Errorf("leader %d, %d rounds", d.Leader, d.Rounds)
 	}
@@ -123,7 +131,8 @@ func TestFillGapFetchesAnOrderedValue(t *testing.T) {
 func TestFillGapLeavesOutAValueThatTheAskerHolds(t *testing.T) {
 	paper(t).broadcasts("a", 0).told(wire.FillGap, "a", 1).says(wire.Filler, "").says(wire.Final, "0a>1 0a>1")
 	p := paper(t).proposals("a", 0).ends(0, aba.One)
-	p.hear(wire.Message{Kind: wire.Final, Hash: sha256.Sum256([]byte("a")), Signature: p.proof(0, "a")}, 2).decides("a ordered")
+	p.hear(wire.Message{Kind: wire.Final, Hash: sha256.Sum256([]byte("a")), Signature: p.proof(0, "a")}, 2).
+		decides("a ordered")
 }
 
 // Faulty senders that let one operator each deliver could otherwise keep the rounds going for ever.
@@ -204,7 +213,8 @@ func TestHaltedOperatorStillAnswersButNotWithoutEnd(t *testing.T) {
 
 func TestAFrameFullOfQueriesGetsOneAnswer(t *testing.T) {
 	p := paper(t).proposals("a", 0).told(wire.Decided, "a", 0, 1, 2).says(wire.Decided, "a")
-	if err := p.Receive(4, slices.Repeat(wire.Append(nil, wire.Message{Kind: wire.Query}), wire.MaxMessages)); err != nil {
+	if err := p.Receive(4,
+		slices.Repeat(wire.Append(nil, wire.Message{Kind: wire.Query}), wire.MaxMessages)); err != nil {
 		t.Fatal(err)
 	}
 	p.after(0).says(wire.Decided, "a>4")
@@ -253,7 +263,10 @@ func TestFloodCostsBoundedMemoryAndPairings(t *testing.T) {
 		value[0], value[1] = byte(i), byte(i>>8)
 		for kind := wire.Send; kind <= wire.Supply; kind++ {
 			for _, number := range []int{0, i} {
-				m := wire.Message{Kind: kind, Queue: i % probeSize, Number: uint64(number), Step: uint32(i), Bits: uint8(i % 3), Signature: value[:48]}
+				m := wire.Message{
+					Kind: kind, Queue: i % probeSize, Number: uint64(number), Step: uint32(i), Bits: uint8(i % 3),
+					Signature: value[:48],
+				}
 				if copy(m.Hash[:], value); kind == wire.Send || kind == wire.Filler {
 					m.Value = value
 				}
@@ -272,7 +285,9 @@ func TestFloodCostsBoundedMemoryAndPairings(t *testing.T) {
 func FuzzReceive(f *testing.F) {
 	var all []byte
 	for kind := wire.Send; kind <= wire.Supply; kind++ {
-		m := wire.Message{Kind: kind, Bits: 1, Hash: sha256.Sum256([]byte(invalid)), Signature: []byte{1}, Value: []byte(invalid)}
+		m := wire.Message{
+			Kind: kind, Bits: 1, Hash: sha256.Sum256([]byte(invalid)), Signature: []byte{1}, Value: []byte(invalid),
+		}
 		all = wire.Append(all, m)
 		f.Add(uint8(kind), wire.Append(nil, m), all)
 	}

@@ -23,11 +23,11 @@ type pace struct {
 	hopeful   bool // echoes wait, because a quorum may yet commit
 	spreading bool // a delivered value has been offered to all
 
-	begun    timer // when the first proposal was seen
-	patience timer // until when a missing leader is waited for
-	hope     timer // until when a commit is waited for
-	grace    timer // until when the favourite's proposal is waited for
-	rest     timer // until when only the favourite's broadcast is worked on
+	begun      timer // when the first proposal was seen
+	leaderWait timer // until when a missing leader is waited for
+	hope       timer // until when a commit is waited for
+	grace      timer // until when the favourite's proposal is waited for
+	rest       timer // until when only the favourite's broadcast is worked on
 }
 
 // timer is a moment that is set once.
@@ -45,7 +45,7 @@ func (t *timer) start(at time.Time) {
 func (t *timer) pending(now time.Time) bool { return t.set && now.Before(t.at) }
 
 func (x *Instance) nextTimer() (wake time.Time) {
-	for _, t := range [...]timer{x.patience, x.hope, x.grace, x.rest} {
+	for _, t := range [...]timer{x.leaderWait, x.hope, x.grace, x.rest} {
 		if x.running() && t.pending(x.now) && (wake.IsZero() || t.at.Before(wake)) {
 			wake = t.at
 		}
@@ -117,19 +117,19 @@ func (x *Instance) firstDelivered() int {
 
 // timeFirstDelivery starts the short delay, and reports whether there is anything to order.
 func (x *Instance) timeFirstDelivery() bool {
-	if !x.patience.set && x.firstDelivered() >= 0 {
-		x.patience.start(x.now.Add(x.operator.shortDelay()))
+	if !x.leaderWait.set && x.firstDelivered() >= 0 {
+		x.leaderWait.start(x.now.Add(x.operator.shortDelay()))
 		if x.begun.set {
 			x.operator.observe(x.now.Sub(x.begun.at))
 		}
 	}
-	return x.patience.set
+	return x.leaderWait.set
 }
 
 // spread hands a delivered value to all once every leader has been refused. Otherwise faulty senders
 // could keep rounds spinning, by letting each operator deliver only what the others lack.
 func (x *Instance) spread() {
-	if !x.spreading && x.patience.set && x.loop.Round() >= uint64(x.group) {
+	if !x.spreading && x.leaderWait.set && x.loop.Round() >= uint64(x.group) {
 		x.spreading = true
 		x.loop.Offer(agreement.Slot{Queue: x.firstDelivered()})
 	}

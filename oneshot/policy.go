@@ -52,13 +52,13 @@ func (p *policy) Reject(round uint64, leader int) bool {
 	x := (*Instance)(p)
 	// While inputs agree there will be nothing to order, so no round is begun.
 	contested := x.dissent() > 0 && !x.hopeful || !x.guarded && len(x.arrivals) > 0
-	if x.fast && round < uint64(x.group) && (contested || x.patience.set) && !x.up(leader) {
+	if x.fast && round < uint64(x.group) && (contested || x.leaderWait.set) && !x.up(leader) {
 		return true
 	}
 	if round != x.loop.Round() || !x.timeFirstDelivery() {
 		return false
 	}
-	if !x.patience.pending(x.now) {
+	if !x.leaderWait.pending(x.now) {
 		return true
 	}
 	// Proofs are counted unchecked: a faulty sender could as well have sent a good one.

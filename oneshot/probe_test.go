@@ -38,7 +38,10 @@ type sentMessage struct {
 
 func newProbe(t testing.TB, mode Mode, options Options) *probe {
 	t.Helper()
-	p := &probe{t: t, keys: sim.NewKeys(probed, probeSize), clock: time.Unix(0, 0), verdicts: map[string]Verdict{invalid: Invalid}}
+	p := &probe{
+		t: t, keys: sim.NewKeys(probed, probeSize), clock: time.Unix(0, 0),
+		verdicts: map[string]Verdict{invalid: Invalid},
+	}
 	operator, err := NewOperator(Config{Cluster: cluster, Self: probed, Operators: probeSize, Mode: mode, Keys: p.keys})
 	if err != nil {
 		t.Fatal(err)
@@ -120,7 +123,9 @@ func (p *probe) told(kind wire.Kind, value string, peers ...int) *probe {
 // broadcasts completes each peer's VCBC of the value.
 func (p *probe) broadcasts(value string, peers ...int) *probe {
 	for _, peer := range peers {
-		final := wire.Message{Kind: wire.Final, Queue: peer, Hash: sha256.Sum256([]byte(value)), Signature: p.proof(peer, value)}
+		final := wire.Message{
+			Kind: wire.Final, Queue: peer, Hash: sha256.Sum256([]byte(value)), Signature: p.proof(peer, value),
+		}
 		p.proposals(value, peer).hear(final, peer)
 	}
 	return p

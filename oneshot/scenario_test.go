@@ -64,7 +64,8 @@ func operators(t *testing.T, d *datadriven.TestData, key string, g quorum.Group)
 	arg, _ := d.Arg(key)
 	firstF := quorum.Set(1<<g.Faults() - 1)
 	for _, value := range arg.Vals {
-		if named, ok := map[string]quorum.Set{"first": 1, "first-f": firstF, "last-f": firstF << g.Responsive()}[value]; ok {
+		if named, ok := map[string]quorum.Set{"first": 1, "first-f": firstF,
+			"last-f": firstF << g.Responsive()}[value]; ok {
 			return named
 		}
 		id, err := strconv.Atoi(value)
@@ -128,7 +129,9 @@ func (s *scenario) restartDeaf(m *member) {
 func (s *scenario) listen(from *sim.Process, to int, m *wire.Message) {
 	s.watch(from, to, m)
 	said := utterance{at: s.Now(), text: m.String(), from: 1 << from.ID}
-	i := slices.IndexFunc(s.speech, func(u utterance) bool { return u.at == said.at && u.text == said.text && u.from == said.from })
+	i := slices.IndexFunc(s.speech, func(u utterance) bool {
+		return u.at == said.at && u.text == said.text && u.from == said.from
+	})
 	if i < 0 {
 		i, s.speech = len(s.speech), append(s.speech, said)
 	}
@@ -149,7 +152,9 @@ func (s *scenario) conversation() string {
 	speech := slices.Clone(s.speech)
 	for _, m := range s.members {
 		if o := m.outcome; o != nil && !s.byzantine.Has(m.self) {
-			speech = append(speech, utterance{at: m.decidedAt, text: fmt.Sprintf("decide %q (%v)", o.Value, o.Path), from: 1 << m.self})
+			speech = append(speech, utterance{
+				at: m.decidedAt, text: fmt.Sprintf("decide %q (%v)", o.Value, o.Path), from: 1 << m.self,
+			})
 		}
 	}
 	slices.SortStableFunc(speech, func(a, b utterance) int { return int(a.at - b.at) })
@@ -158,7 +163,8 @@ func (s *scenario) conversation() string {
 		if (u.to | u.from).Len() == s.Group.All() {
 			u.to |= u.from
 		}
-		if i := slices.IndexFunc(lines, func(l utterance) bool { return l.at == u.at && l.text == u.text && l.to == u.to }); i >= 0 {
+		if i := slices.IndexFunc(lines,
+			func(l utterance) bool { return l.at == u.at && l.text == u.text && l.to == u.to }); i >= 0 {
 			lines[i].from |= u.from
 		} else {
 			lines = append(lines, u)

@@ -26,7 +26,8 @@ func newOperators(t testing.TB, n int, mode oneshot.Mode) []*oneshot.Operator {
 	}
 	operators := make([]*oneshot.Operator, n)
 	for i := range operators {
-		if operators[i], err = oneshot.NewOperator(oneshot.Config{Self: i, Operators: n, Mode: mode, Keys: keys[i]}); err != nil {
+		operators[i], err = oneshot.NewOperator(oneshot.Config{Self: i, Operators: n, Mode: mode, Keys: keys[i]})
+		if err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -48,7 +49,8 @@ func (r *rationed) Send(to int, message []byte) {
 	}
 }
 
-func startAll(ctx context.Context, t testing.TB, operators []*oneshot.Operator, options oneshot.Options) []*oneshot.Session {
+func startAll(ctx context.Context, t testing.TB, operators []*oneshot.Operator, options oneshot.Options,
+) []*oneshot.Session {
 	sessions := make([]*oneshot.Session, len(operators))
 	for i, operator := range operators {
 		options.Transport = &rationed{link: link{i, sessions}, t: t}
@@ -116,7 +118,8 @@ func TestInstanceThatNeverDecidesLeavesTheNextUntouched(t *testing.T) {
 		operators := newOperators(t, 4, oneshot.Fast)
 		// Only operator 0 has a proposal, so what comes next needs the operators' short delay.
 		next := func() (oneshot.Decision, time.Duration) {
-			sessions, start := startAll(t.Context(), t, operators, oneshot.Options{Instance: []byte("next")}), time.Now()
+			sessions, start := startAll(t.Context(), t, operators, oneshot.Options{Instance: []byte("next")}),
+				time.Now()
 			_ = sessions[0].Propose([]byte("a"))
 			decision, _ := sessions[3].Wait(forAnHour(t))
 			return decision, time.Since(start)
@@ -184,8 +187,10 @@ func TestSessionNamesThePeerThatBreaksTheProtocol(t *testing.T) {
 			{Kind: wire.Send, Queue: 2, Value: []byte("a")}, {Kind: wire.Send, Queue: 2, Value: []byte("a")},
 			{Kind: wire.Send, Queue: 2, Value: []byte("b")},
 		}},
-		"3: its COMMIT contradicts an earlier one":  {3: {{Kind: wire.Commit, Hash: a}, {Kind: wire.Commit, Hash: b}}},
-		"1: its DECIDED contradicts an earlier one": {1: {{Kind: wire.Decided, Hash: a}, {Kind: wire.Decided, Hash: b}}},
+		"3: its COMMIT contradicts an earlier one": {3: {{Kind: wire.Commit, Hash: a}, {Kind: wire.Commit, Hash: b}}},
+		"1: its DECIDED contradicts an earlier one": {
+			1: {{Kind: wire.Decided, Hash: a}, {Kind: wire.Decided, Hash: b}},
+		},
 		"2: it supplied a value that was not asked for": {
 			1: {{Kind: wire.Decided, Hash: b}},
 			2: {{Kind: wire.Decided, Hash: b}, {Kind: wire.Supply, Value: []byte("c")}},
@@ -220,14 +225,16 @@ func TestSessionNamesThePeerThatBreaksTheProtocol(t *testing.T) {
 func TestMisuseIsAnError(t *testing.T) {
 	keys, _ := tbls.DealConsensusKeys(4, 3)
 	for _, config := range []oneshot.Config{
-		{Operators: 3, Keys: keys[0]}, {Operators: 4, Self: 4, Keys: keys[0]}, {Operators: 4}, {Operators: 4, Mode: 2, Keys: keys[0]},
+		{Operators: 3, Keys: keys[0]}, {Operators: 4, Self: 4, Keys: keys[0]}, {Operators: 4},
+		{Operators: 4, Mode: 2, Keys: keys[0]},
 	} {
 		if _, err := oneshot.NewOperator(config); err == nil {
 			t.Errorf("took %+v", config)
 		}
 	}
 	operator := newOperators(t, 4, oneshot.Fast)[0]
-	broken, s := operator.Start(t.Context(), oneshot.Options{}), operator.Start(t.Context(), oneshot.Options{Transport: nowhere{}})
+	broken, s := operator.Start(t.Context(), oneshot.Options{}),
+		operator.Start(t.Context(), oneshot.Options{Transport: nowhere{}})
 	broken.Abstain()
 	_, waited := broken.Wait(t.Context())
 	for name, err := range map[string]error{
@@ -245,7 +252,10 @@ func TestMisuseIsAnError(t *testing.T) {
 }
 
 func TestModeAsText(t *testing.T) {
-	for want, text := range map[string]string{"fast <nil>": "fast", "paper <nil>": " Paper\r\n", `fast the consensus mode is fast or paper, not "slow"`: "slow"} {
+	for want, text := range map[string]string{
+		"fast <nil>": "fast", "paper <nil>": " Paper\r\n",
+		`fast the consensus mode is fast or paper, not "slow"`: "slow",
+	} {
 		var mode oneshot.Mode
 		err := mode.UnmarshalText([]byte(text))
 		if back, _ := mode.MarshalText(); fmt.Sprintf("%s %v", back, err) != want {
@@ -261,7 +271,9 @@ func BenchmarkDecision(b *testing.B) {
 			operators := newOperators(b, 13, oneshot.Fast)
 			for i := 0; b.Loop(); i++ {
 				ctx, cancel := context.WithCancel(b.Context())
-				sessions := startAll(ctx, b, operators, oneshot.Options{Instance: fmt.Append(nil, i), UsuallyAgree: usuallyAgree})
+				sessions := startAll(ctx, b, operators, oneshot.Options{
+					Instance: fmt.Append(nil, i), UsuallyAgree: usuallyAgree,
+				})
 				for j, s := range sessions {
 					if usuallyAgree {
 						j = 0

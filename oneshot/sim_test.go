@@ -77,7 +77,9 @@ func (r *run) start(id int, learner bool) *member {
 	m := &member{run: r, said: map[statement]vcbc.Hash{}}
 	r.members = append(r.members, m)
 	m.process = r.Start(id, func(p *sim.Process) sim.Node {
-		operator, err := NewOperator(Config{Cluster: cluster, Self: id, Operators: r.Group.All(), Mode: r.mode, Keys: p.Keys})
+		operator, err := NewOperator(Config{
+			Cluster: cluster, Self: id, Operators: r.Group.All(), Mode: r.mode, Keys: p.Keys,
+		})
 		if err != nil {
 			panic(err)
 		}
@@ -174,7 +176,8 @@ func simulate(seed uint64, trace io.Writer) error {
 		mode = Paper
 	}
 	r := newRun(w, mode, usuallyAgree, strconv.AppendUint(nil, seed, 10))
-	w.Logf("n=%d mode=%v usually-agree=%v leaders=%v", w.Group, mode, usuallyAgree, drawLeaders(domainOf(cluster, r.name), w.Group.All()))
+	w.Logf("n=%d mode=%v usually-agree=%v leaders=%v", w.Group, mode, usuallyAgree,
+		drawLeaders(domainOf(cluster, r.name), w.Group.All()))
 	w.Storm(3)
 	faults := w.DrawFaults()
 	for id := range w.Faulty.Members() {
@@ -277,7 +280,8 @@ func (r *run) finish() error {
 			first = m
 		}
 		if string(m.outcome.Value) != string(first.outcome.Value) {
-			r.Failf("agreement: %v decided %q and %v decided %q", first.process, first.outcome.Value, m.process, m.outcome.Value)
+			r.Failf("agreement: %v decided %q and %v decided %q", first.process, first.outcome.Value, m.process,
+				m.outcome.Value)
 		}
 		if m.outcome.Path != Ordered {
 			continue

@@ -32,7 +32,8 @@ func ParseAddress(text string) (Address, error) {
 		return Address{}, err
 	}
 	if ip, err := netip.ParseAddr(a.host); a.host == "" || err == nil && (ip.IsUnspecified() || ip.IsMulticast()) {
-		return Address{}, fmt.Errorf("address %q names no machine; give the IP address or DNS name that the other operators reach it by", text)
+		return Address{}, fmt.Errorf("address %q names no machine; "+
+			"give the IP address or DNS name that the other operators reach it by", text)
 	}
 	if a.port == 0 {
 		return Address{}, fmt.Errorf("address %q has port 0; give a port from 1 to 65535", text)
@@ -44,7 +45,8 @@ func ParseAddress(text string) (Address, error) {
 // for every interface, and port 0 for any free port.
 func ParseListenAddress(text string) (Address, error) {
 	if len(text) > maxAddressLength {
-		return Address{}, fmt.Errorf("address %.40q... is longer than %d characters; write it as HOST:PORT", text, maxAddressLength)
+		return Address{}, fmt.Errorf("address %.40q... is longer than %d characters; write it as HOST:PORT",
+			text, maxAddressLength)
 	}
 	parse := parseHostPort
 	clean := strings.ToLower(strings.TrimSpace(text))
@@ -82,7 +84,8 @@ var (
 func parseMultiaddr(text string) (Address, error) {
 	parts := multiaddrPattern.FindStringSubmatch(text)
 	if parts == nil {
-		return Address{}, errors.New("is not a TCP or QUIC multiaddr; write HOST:PORT, /ip4/IP/tcp/PORT or /ip4/IP/udp/PORT/quic-v1")
+		return Address{},
+			errors.New("is not a TCP or QUIC multiaddr; write HOST:PORT, /ip4/IP/tcp/PORT or /ip4/IP/udp/PORT/quic-v1")
 	}
 	a := Address{tcp: parts[3] != "", quic: parts[4] != ""}
 	if err := a.set(parts[2], parts[3]+parts[4]); err != nil {

@@ -50,7 +50,8 @@ func FuzzAddress(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		if address, err := ParseListenAddress(text); err == nil {
-			if again, err := ParseListenAddress(address.String()); err != nil || again != address || len(address.multiaddrs()) == 0 {
+			if again, err := ParseListenAddress(address.String()); err != nil || again != address ||
+				len(address.multiaddrs()) == 0 {
 				t.Errorf("%q became %v, and then %v, %v", text, address, again, err)
 			}
 		}
@@ -60,10 +61,13 @@ func FuzzAddress(f *testing.F) {
 func TestParsePeers(t *testing.T) {
 	operators := []Operator{{Addresses: anyPort()}, {Addresses: anyPort()}}
 	got := must(ParsePeers([]string{"1=a:1", " 1 = b:2"}, operators))
-	if fmt.Sprint(got[1].Addresses) != "[a:1 b:2]" || !got[1].Pinned || got[0].Pinned || !slices.Equal(operators[1].Addresses, anyPort()) {
+	if fmt.Sprint(got[1].Addresses) != "[a:1 b:2]" || !got[1].Pinned || got[0].Pinned ||
+		!slices.Equal(operators[1].Addresses, anyPort()) {
 		t.Errorf("got %v", got)
 	}
-	for entry, want := range map[string]string{"a:1": "OPERATOR=", "x=a:1": "OPERATOR=", "2=a:1": "from 0 to 1", "-1=a:1": "from 0 to 1", "1=a": "no port"} {
+	for entry, want := range map[string]string{
+		"a:1": "OPERATOR=", "x=a:1": "OPERATOR=", "2=a:1": "from 0 to 1", "-1=a:1": "from 0 to 1", "1=a": "no port",
+	} {
 		if _, err := ParsePeers([]string{entry}, operators); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", entry, err, want)
 		}
@@ -72,12 +76,17 @@ func TestParsePeers(t *testing.T) {
 
 func TestParseRelay(t *testing.T) {
 	id := must(testIdentity(0).Public().peerID()).String()
-	for text, want := range map[string]string{" " + id + "@Relay.example:1 ": id + "@relay.example:1", "/dns/r/tcp/1/p2p/" + id: id + "@/dns/r/tcp/1"} {
+	for text, want := range map[string]string{
+		" " + id + "@Relay.example:1 ": id + "@relay.example:1", "/dns/r/tcp/1/p2p/" + id: id + "@/dns/r/tcp/1",
+	} {
 		if got, err := ParseRelay(text); err != nil || got.String() != want || must(ParseRelay(want)) != got {
 			t.Errorf("%q: got %v, %v", text, got, err)
 		}
 	}
-	for text, want := range map[string]string{"r:1": "ID@HOST:PORT", id[:40] + "@r:1": "damaged ID", id + "@r": "no port", id + "@HOST:9690": "in place of HOST"} {
+	for text, want := range map[string]string{
+		"r:1": "ID@HOST:PORT", id[:40] + "@r:1": "damaged ID", id + "@r": "no port",
+		id + "@HOST:9690": "in place of HOST",
+	} {
 		if _, err := ParseRelay(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}

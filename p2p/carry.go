@@ -92,7 +92,8 @@ func (l *link) openCarry(request *wire.Carry) (pipe, error) {
 }
 
 // secure runs one side of a Noise handshake, which fails unless the peer is at the far end.
-func (l *link) secure(p pipe, handshake func(context.Context, net.Conn, peer.ID) (sec.SecureConn, error)) (pipe, error) {
+func (l *link) secure(p pipe, handshake func(context.Context, net.Conn, peer.ID) (sec.SecureConn, error),
+) (pipe, error) {
 	secured, err := handshake(l.net.ctx, streamConn{p.stream, p.ReadWriter}, l.id)
 	if err != nil {
 		_ = p.stream.Reset()

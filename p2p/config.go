@@ -67,8 +67,10 @@ type Config struct {
 
 // complete checks the configuration and fills in what is optional.
 func (c *Config) complete() error {
-	if c.Self < 0 || c.Self >= len(c.Operators) || c.Identity == nil || c.Identity.Public() != c.Operators[c.Self].Identity {
-		return fmt.Errorf("this node's identity is not that of operator %d; use the data directory that belongs to this cluster", c.Self)
+	if c.Self < 0 || c.Self >= len(c.Operators) || c.Identity == nil ||
+		c.Identity.Public() != c.Operators[c.Self].Identity {
+		return fmt.Errorf("this node's identity is not that of operator %d; "+
+			"use the data directory that belongs to this cluster", c.Self)
 	}
 	for i, operator := range c.Operators {
 		same := func(other Operator) bool { return other.Identity.signing == operator.Identity.signing }
@@ -108,10 +110,12 @@ func ParsePeers(entries []string, operators []Operator) ([]Operator, error) {
 		number, text, found := strings.Cut(entry, "=")
 		i, err := strconv.Atoi(strings.TrimSpace(number))
 		if !found || err != nil {
-			return nil, fmt.Errorf("peer %.80q is not OPERATOR=HOST:PORT; write it as in 2=node.example.org:9700", entry)
+			return nil, fmt.Errorf("peer %.80q is not OPERATOR=HOST:PORT; write it as in 2=node.example.org:9700",
+				entry)
 		}
 		if i < 0 || i >= len(operators) {
-			return nil, fmt.Errorf("peer %.80q names no operator of this cluster; they are numbered from 0 to %d", entry, len(operators)-1)
+			return nil, fmt.Errorf("peer %.80q names no operator of this cluster; they are numbered from 0 to %d",
+				entry, len(operators)-1)
 		}
 		address, err := ParseAddress(text)
 		if err != nil {

@@ -49,7 +49,9 @@ func multiaddrs(addresses []Address) (all []ma.Multiaddr) {
 
 // dialFailed records the failure of one address, unless a better kind of address tells more.
 func (n *Network) dialFailed(id peer.ID, address ma.Multiaddr, err error) {
-	if slices.ContainsFunc(n.addressesOf(id), func(other ma.Multiaddr) bool { return host.RouteOf(other) < host.RouteOf(address) }) {
+	if slices.ContainsFunc(n.addressesOf(id), func(other ma.Multiaddr) bool {
+		return host.RouteOf(other) < host.RouteOf(address)
+	}) {
 		return
 	}
 	err = &swarm.TransportError{Address: address, Cause: err}

@@ -65,7 +65,8 @@ func TestFloodOfFramesIsPaced(t *testing.T) {
 				receive := func(lane lane, frames int, payloads [][]byte) time.Duration {
 					var recorded []byte
 					for i := range frames {
-						recorded = append(recorded, encode(test.auth, binding{n.config.Cluster, 1, 0, 0, lane}, uint64(1+i*len(payloads)), payloads...)...)
+						recorded = append(recorded, encode(test.auth, binding{n.config.Cluster, 1, 0, 0, lane},
+							uint64(1+i*len(payloads)), payloads...)...)
 					}
 					s := new(session)
 					l.adopt(s, 1)
@@ -79,7 +80,8 @@ func TestFloodOfFramesIsPaced(t *testing.T) {
 				if received != test.frames*len(test.payloads) || l.describe().Refused["flood"] == 0 {
 					t.Errorf("%d messages arrived; refused: %v", received, l.describe().Refused)
 				}
-				if took := receive(1-test.lane, 1, make([][]byte, 1)); took > 0 || n.links[2].allowance.frames[test.lane].Tokens() < laneBurst {
+				if took := receive(1-test.lane, 1, make([][]byte, 1)); took > 0 ||
+					n.links[2].allowance.frames[test.lane].Tokens() < laneBurst {
 					t.Error("the other lane or another peer pays for the flood")
 				}
 			})
@@ -160,7 +162,7 @@ func TestUnreadStreamsBlockNoOthersOverQUIC(t *testing.T) {
 		eventually(t, "they are connected", func() bool { return len(n.host.Network().Conns()) > 0 })
 		for range 2 * maxCarriedStreams {
 			p := must(n.openStream(n.host.Network().Conns()[0], carryProtocol))
-			_ = p.stream.SetDeadline(time.Now().Add(patience))
+			_ = p.stream.SetDeadline(time.Now().Add(waitLimit))
 			if _, err := p.Write(make([]byte, 200<<10)); err != nil {
 				t.Fatalf("from operator %d: %v", i, err)
 			}
@@ -189,7 +191,9 @@ func TestCallerCannotUseUpAnothersCircuits(t *testing.T) {
 	eventually(t, "the target is at the relay", func() bool { return target.Relays()[0].Up })
 	call := func(from *Network) bool {
 		p, err := from.openStream(must(from.host.Dial(t.Context(), relay)), circuit.ProtoIDv2Hop)
-		request := &relaypb.HopMessage{Type: relaypb.HopMessage_CONNECT.Enum(), Peer: util.PeerInfoToPeerV2(peer.AddrInfo{ID: target.host.ID()})}
+		request := &relaypb.HopMessage{
+			Type: relaypb.HopMessage_CONNECT.Enum(), Peer: util.PeerInfoToPeerV2(peer.AddrInfo{ID: target.host.ID()}),
+		}
 		answer := new(relaypb.HopMessage)
 		return err == nil && util.NewDelimitedWriter(p).WriteMsg(request) == nil &&
 			util.NewDelimitedReader(p, 4096).ReadMsg(answer) == nil && answer.GetStatus() == relaypb.Status_OK
@@ -225,7 +229,9 @@ func TestAuthorPaysForAllOfItsGossip(t *testing.T) {
 		passed := func(author int, data, seqno []byte) (count int) {
 			for i := range uint64(200) {
 				message := &pubsubpb.Message{From: []byte(n.links[author].id), Seqno: seqno}
-				message.Data = must(proto.Marshal(&wire.Gossip{Count: i + 1, Content: &wire.Gossip_Payload{Payload: data}}))
+				message.Data = must(proto.Marshal(&wire.Gossip{
+					Count: i + 1, Content: &wire.Gossip_Payload{Payload: data},
+				}))
 				if g.validate(t.Context(), "", &pubsub.Message{Message: message}) {
 					count++
 				}
@@ -234,7 +240,8 @@ func TestAuthorPaysForAllOfItsGossip(t *testing.T) {
 		}
 		inData, beside := passed(1, padding, nil), passed(2, nil, padding)
 		if inData != 127 || beside != 127 || n.Peers()[0].Refused["flood"] != 73 {
-			t.Errorf("%d and %d messages of 32 KiB passed in a burst of 4 MiB; refused: %v", inData, beside, n.Peers()[0].Refused)
+			t.Errorf("%d and %d messages of 32 KiB passed in a burst of 4 MiB; refused: %v",
+				inData, beside, n.Peers()[0].Refused)
 		}
 	})
 }

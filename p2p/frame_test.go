@@ -16,7 +16,10 @@ import (
 func encode(auth Auth, b binding, first uint64, payloads ...[]byte) []byte {
 	var out bytes.Buffer
 	sender := testIdentity(1)
-	w := frameWriter{tagger: must(newTagger(auth, must(sender.pairSecret(testIdentity(0).Public())), b)), stream: &out, key: sender.frame}
+	w := frameWriter{
+		tagger: must(newTagger(auth, must(sender.pairSecret(testIdentity(0).Public())), b)), stream: &out,
+		key: sender.frame,
+	}
 	if err := w.write(frame{&wire.Frame{First: first}, payloads}); err != nil {
 		panic(err)
 	}
@@ -25,7 +28,10 @@ func encode(auth Auth, b binding, first uint64, payloads ...[]byte) []byte {
 
 func decoder(auth Auth, b binding, sender int) func(encoded []byte) ([]frame, error) {
 	public := testIdentity(sender).Public()
-	r := frameReader{tagger: must(newTagger(auth, must(testIdentity(0).pairSecret(public)), b)), lane: b.lane, key: public.frameKey(), verifier: new(verifier)}
+	r := frameReader{
+		tagger: must(newTagger(auth, must(testIdentity(0).pairSecret(public)), b)), lane: b.lane,
+		key: public.frameKey(), verifier: new(verifier),
+	}
 	r.spend = func(int) error { return nil }
 	return func(encoded []byte) ([]frame, error) {
 		r.stream = bufio.NewReader(bytes.NewReader(encoded))
@@ -44,8 +50,10 @@ func TestTagIsBoundToItsPlace(t *testing.T) {
 			t.Errorf("%v with another operator's key: %v", auth, err)
 		}
 		for name, wrong := range map[string]binding{
-			"cluster": {[32]byte{2}, 1, 0, 7, control}, "sender": {[32]byte{1}, 2, 0, 7, control}, "receiver": {[32]byte{1}, 1, 2, 7, control},
-			"direction": {[32]byte{1}, 0, 1, 7, control}, "session": {[32]byte{1}, 1, 0, 8, control}, "lane": {[32]byte{1}, 1, 0, 7, bulk},
+			"cluster": {[32]byte{2}, 1, 0, 7, control}, "sender": {[32]byte{1}, 2, 0, 7, control},
+			"receiver":  {[32]byte{1}, 1, 2, 7, control},
+			"direction": {[32]byte{1}, 0, 1, 7, control}, "session": {[32]byte{1}, 1, 0, 8, control},
+			"lane": {[32]byte{1}, 1, 0, 7, bulk},
 		} {
 			if _, err := decoder(auth, wrong, 1)(encoded); !errors.Is(err, errBadTag) {
 				t.Errorf("%v with another %s: %v", auth, name, err)
@@ -71,7 +79,8 @@ func TestMACCannotStandInForASignature(t *testing.T) {
 
 func TestWaitingFramesAreVerifiedTogether(t *testing.T) {
 	decode := decoder(BLS, binding{}, 1)
-	encoded := slices.Concat(encode(BLS, binding{}, 1, []byte("one")), encode(BLS, binding{}, 0), encode(BLS, binding{}, 2, []byte("two")))
+	encoded := slices.Concat(encode(BLS, binding{}, 1, []byte("one")), encode(BLS, binding{}, 0),
+		encode(BLS, binding{}, 2, []byte("two")))
 	if frames, err := decode(encoded); err != nil || len(frames) != 3 {
 		t.Fatalf("%d frames, %v", len(frames), err)
 	}
@@ -121,7 +130,10 @@ func TestQueueYieldsWhatIsLiveAndUnacknowledged(t *testing.T) {
 		dropped := 0
 		t.Repeat(map[string]func(*rapid.T){
 			"push": func(t *rapid.T) {
-				e := entry{q.last + 1, data[:rapid.IntRange(0, len(data)).Draw(t, "size")], now.Add(time.Duration(rapid.IntRange(0, 9).Draw(t, "life")))}
+				e := entry{
+					q.last + 1, data[:rapid.IntRange(0, len(data)).Draw(t, "size")],
+					now.Add(time.Duration(rapid.IntRange(0, 9).Draw(t, "life"))),
+				}
 				before := len(q.entries)
 				q.push(e.payload, e.expires)
 				if dropped += before + 1 - len(q.entries); len(q.entries) < min(before+1, 3) {

@@ -182,7 +182,9 @@ func (g *gossip) beat(reminders event.Emitter) {
 		known := g.topic.ListPeers()
 		for id, l := range n.byID {
 			if !slices.Contains(known, id) && l.direct() != nil {
-				_ = reminders.Emit(event.EvtPeerProtocolsUpdated{Peer: id, Added: []protocol.ID{pubsub.GossipSubID_v11}})
+				_ = reminders.Emit(event.EvtPeerProtocolsUpdated{
+					Peer: id, Added: []protocol.ID{pubsub.GossipSubID_v11},
+				})
 			}
 		}
 	}

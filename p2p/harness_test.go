@@ -21,7 +21,7 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m)
 }
 
-const patience = 60 * time.Second
+const waitLimit = 60 * time.Second
 
 var never time.Time
 
@@ -34,7 +34,7 @@ func must[T any](value T, err error) T {
 
 func eventually(t testing.TB, what string, condition func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(waitLimit); !condition(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("timed out waiting until %s", what)
 		}
@@ -103,9 +103,13 @@ func newCluster(t testing.TB, size int) *cluster {
 		operators = append(operators, Operator{Identity: testIdentity(i).Public()})
 	}
 	for i := range size {
-		config := Config{Cluster: [32]byte{1}, Self: i, Identity: testIdentity(i), Operators: slices.Clone(operators), Listen: anyPort(), Version: "v1"}
+		config := Config{
+			Cluster: [32]byte{1}, Self: i, Identity: testIdentity(i), Operators: slices.Clone(operators),
+			Listen: anyPort(), Version: "v1",
+		}
 		if os.Getenv("P2P_LOG") != "" {
-			config.Logger = slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelDebug})).With("self", i)
+			config.Logger = slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelDebug})).
+				With("self", i)
 		}
 		c.configs = append(c.configs, config)
 	}
@@ -146,7 +150,9 @@ func (c *cluster) unstarted(i int) *Network {
 
 // offline returns one of three operators without a host, for tests in virtual time.
 func offline(t *testing.T, self int, auth Auth) *Network {
-	n := &Network{config: newCluster(t, 3).configs[self], tick: 100 * time.Millisecond, ctx: t.Context(), links: make([]*link, 3)}
+	n := &Network{
+		config: newCluster(t, 3).configs[self], tick: 100 * time.Millisecond, ctx: t.Context(), links: make([]*link, 3),
+	}
 	n.config.Auth = auth
 	if err := n.config.complete(); err != nil {
 		t.Fatal(err)

@@ -23,11 +23,13 @@ func listen(h *host.Host, addresses []Address) ([]Address, error) {
 		}
 		switch {
 		case errors.Is(err, syscall.EADDRINUSE):
-			return nil, fmt.Errorf("cannot listen on %s because the port is in use; stop what uses it, or choose another with --listen", address)
+			return nil, fmt.Errorf("cannot listen on %s because the port is in use; stop what uses it, "+
+				"or choose another with --listen", address)
 		case errors.Is(err, syscall.EACCES):
 			return nil, fmt.Errorf("this user may not listen on %s; choose a port above 1023 with --listen", address)
 		case errors.Is(err, syscall.EADDRNOTAVAIL), errors.As(err, new(*net.DNSError)):
-			return nil, fmt.Errorf("cannot listen on %s because it is no address of this machine; use --listen :%d for every interface", address, address.port)
+			return nil, fmt.Errorf("cannot listen on %s because it is no address of this machine; "+
+				"use --listen :%d for every interface", address, address.port)
 		case err != nil:
 			return nil, fmt.Errorf("cannot listen on %s (%w); choose another address with --listen", address, err)
 		}

@@ -84,14 +84,15 @@ func assemble(config Config) (*Network, error) {
 	n.relays = newRelayClients(n)
 	for _, r := range n.relays {
 		if self, _ := config.Identity.public.peerID(); r.id == self || n.byID[r.id] != nil {
-			return nil, fmt.Errorf("relay %s has an operator's identity; give the relay a data directory of its own", r.at[0])
+			return nil, fmt.Errorf("relay %s has an operator's identity; give the relay a data directory of its own",
+				r.at[0])
 		}
 		peers = append(peers, r.id)
 	}
 	var err error
 	n.host, err = host.New(host.Options{
 		Key: config.Identity.signing, Peers: peers, Addresses: n.addressesOf, Circuits: len(n.relays) > 0,
-		Refused: func() { n.strangers.Add(1) }, Patience: n.heartbeatInterval(),
+		Refused: func() { n.strangers.Add(1) }, Stagger: n.heartbeatInterval(),
 		DialFailed: n.dialFailed, Window: config.Window,
 	})
 	if err != nil {
@@ -202,7 +203,8 @@ func (n *Network) SendBulk(to int, payload []byte, expires time.Time) {
 func (n *Network) send(to int, lane lane, payload []byte, expires time.Time) {
 	l := n.link(to)
 	if l == nil || len(payload) > maxPayload {
-		n.config.Logger.Error("message not sent: it is too large, or for no other operator", "to", to, "bytes", len(payload))
+		n.config.Logger.Error("message not sent: it is too large, or for no other operator",
+			"to", to, "bytes", len(payload))
 		return
 	}
 	l.send(lane, payload, expires)
@@ -256,12 +258,12 @@ func (n *Network) Close() (err error) {
 		for _, l := range n.byID {
 			sessions = append(sessions, l.finish()...)
 		}
-		patience, cancel := context.WithTimeout(n.ctx, closeTicks*n.tick)
+		closing, cancel := context.WithTimeout(n.ctx, closeTicks*n.tick)
 		defer cancel()
 		for _, s := range sessions {
 			select {
 			case <-s.ctx.Done():
-			case <-patience.Done():
+			case <-closing.Done():
 			}
 		}
 		n.spawnMu.Lock()

@@ -28,7 +28,7 @@ func numbered(i, size int) []byte {
 
 func flush(t *testing.T, n *node) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
 	defer cancel()
 	if err := n.Flush(ctx); err != nil {
 		t.Fatal(err)
@@ -58,7 +58,9 @@ func TestEveryoneHearsEveryone(t *testing.T) {
 				c.configs[i].Auth = auth
 			}
 			nodes := c.startAll()
-			payloads := [][]byte{{}, random(100), random(maxControlPayload), random(maxControlPayload + 1), random(2 << 20), random(1)}
+			payloads := [][]byte{
+				{}, random(100), random(maxControlPayload), random(maxControlPayload + 1), random(2 << 20), random(1),
+			}
 			for i, n := range nodes {
 				for j := range nodes {
 					for _, payload := range payloads {
@@ -190,7 +192,9 @@ func TestPeerThatStartsLateIsDialledAgain(t *testing.T) {
 	nodes := c.startAll()
 	c.configs[1].Listen = nodes[1].Addresses()
 	_ = nodes[1].Close()
-	eventually(t, "dials fail", func() bool { return strings.HasPrefix(nodes[0].peer(1).Problem, "nothing listens at 127.0.0.1:") })
+	eventually(t, "dials fail", func() bool {
+		return strings.HasPrefix(nodes[0].peer(1).Problem, "nothing listens at 127.0.0.1:")
+	})
 	c.start(1) // it knows no address, so only the other's dial can bring it back
 	eventually(t, "the link is up", func() bool { return nodes[0].Up(1) })
 }
@@ -220,7 +224,9 @@ func TestCutLinkIsCarried(t *testing.T) {
 			for _, cut := range cuts {
 				c.cut(cut[0], cut[1], false)
 			}
-			eventually(t, "the link is direct", func() bool { return nodes[0].peer(1).Route == "tcp" && nodes[1].peer(0).Route == "tcp" })
+			eventually(t, "the link is direct", func() bool {
+				return nodes[0].peer(1).Route == "tcp" && nodes[1].peer(0).Route == "tcp"
+			})
 			expect(t, nodes[1], 0, payloads...)
 			expect(t, nodes[0], 1, payloads...)
 			if len(nodes[2].from(0))+len(nodes[2].from(1)) > 0 {
@@ -292,7 +298,7 @@ func TestLaneGoesByWhatAMessageIsAndNotByItsSize(t *testing.T) {
 	nodes[0].SendUrgent(1, random(maxUrgentPayload), never)
 	select {
 	case <-urgent:
-	case <-time.After(patience):
+	case <-time.After(waitLimit):
 		t.Error("a large urgent message waits behind bulk")
 	}
 	if overtook.Load() {
@@ -357,7 +363,8 @@ func TestHeartbeatsAndGossipGetRoundAMissingLink(t *testing.T) {
 	for _, i := range []int{0, 1, 2} {
 		eventually(t, fmt.Sprint(i, " knows of 3"), func() bool {
 			status := c.nodes[i].peer(3)
-			return status.Version == "v2?[2J" && string(status.Status) == "syncing" && status.ClockOffset.Round(time.Minute) == time.Hour
+			return status.Version == "v2?[2J" && string(status.Status) == "syncing" &&
+				status.ClockOffset.Round(time.Minute) == time.Hour
 		})
 	}
 	eventually(t, "neighbours know their round trip", func() bool { return c.nodes[2].peer(3).RoundTrip > 0 })
@@ -387,7 +394,8 @@ func TestGossipSurvivesManyReconnects(t *testing.T) {
 	for range 6 {
 		for _, conn := range nodes[0].host.Network().Conns() {
 			for _, stream := range conn.GetStreams() {
-				if strings.HasPrefix(string(stream.Protocol()), "/meshsub") && stream.Stat().Direction.String() == "Outbound" {
+				if strings.HasPrefix(string(stream.Protocol()), "/meshsub") &&
+					stream.Stat().Direction.String() == "Outbound" {
 					_ = stream.Reset()
 				}
 			}

@@ -106,7 +106,8 @@ func explain(err error) string {
 		return fmt.Sprintf("nothing listens at %s", place)
 	case errors.Is(err, syscall.ENETUNREACH), errors.Is(err, syscall.EHOSTUNREACH):
 		return fmt.Sprintf("there is no route to %s", place)
-	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded), timeout != nil && timeout.Timeout():
+	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded), timeout != nil &&
+		timeout.Timeout():
 		return fmt.Sprintf("nothing answers at %s", place)
 	case place != "its address":
 		return fmt.Sprintf("%s hangs up during the handshake", place)

@@ -90,7 +90,9 @@ func (q *queue) removeLarger(limit int) (removed []entry) {
 
 // batch returns one frame's worth of live, consecutive messages numbered above after.
 func (q *queue) batch(after uint64, now time.Time) (first uint64, payloads [][]byte) {
-	start, _ := slices.BinarySearchFunc(q.entries, after+1, func(e entry, number uint64) int { return cmp.Compare(e.number, number) })
+	start, _ := slices.BinarySearchFunc(q.entries, after+1, func(e entry, number uint64) int {
+		return cmp.Compare(e.number, number)
+	})
 	size := 0
 	for _, e := range q.entries[start:] {
 		if e.expired(now) {

@@ -13,7 +13,8 @@ import (
 
 func TestEachKindOfAddress(t *testing.T) {
 	for format, route := range map[string]host.Route{
-		"localhost:%d": host.TCP, "[::1]:%d": host.TCP, "/ip4/127.0.0.1/udp/%d/quic-v1": host.QUIC, "/ip6/::1/udp/%d/quic-v1": host.QUIC,
+		"localhost:%d": host.TCP, "[::1]:%d": host.TCP, "/ip4/127.0.0.1/udp/%d/quic-v1": host.QUIC,
+		"/ip6/::1/udp/%d/quic-v1": host.QUIC,
 	} {
 		t.Run(format, func(t *testing.T) {
 			t.Parallel()
@@ -27,7 +28,9 @@ func TestEachKindOfAddress(t *testing.T) {
 			c := newCluster(t, 2)
 			c.configs[0].Listen = nil
 			c.configs[1].Listen = []Address{must(ParseListenAddress(fmt.Sprintf(format, 0)))}
-			c.start(0).setAddresses(1, []Address{must(ParseAddress(fmt.Sprintf(format, c.start(1).Addresses()[0].Port())))})
+			c.start(0).setAddresses(1, []Address{
+				must(ParseAddress(fmt.Sprintf(format, c.start(1).Addresses()[0].Port()))),
+			})
 			c.waitForRoute(route)
 			block := random(1 << 20)
 			c.nodes[1].Send(0, block, never)
@@ -102,8 +105,12 @@ func TestRelay(t *testing.T) {
 			block := random(2 << 20) // far past a default relay's limit
 			c.nodes[0].Send(1, block, never)
 			flush(t, c.nodes[0])
-			eventually(t, "the link is relayed", func() bool { return c.nodes[0].peer(1).Route == "relayed" && c.nodes[0].Relays()[0].Up })
-			eventually(t, "the outsider is turned away", func() bool { return c.nodes[2].Relays()[0].Problem == errRejected.Error() })
+			eventually(t, "the link is relayed", func() bool {
+				return c.nodes[0].peer(1).Route == "relayed" && c.nodes[0].Relays()[0].Up
+			})
+			eventually(t, "the outsider is turned away", func() bool {
+				return c.nodes[2].Relays()[0].Problem == errRejected.Error()
+			})
 
 			_ = server.Close()
 			eventually(t, "the link is down", func() bool { return !c.nodes[0].Up(1) && !c.nodes[0].Relays()[0].Up })
@@ -159,7 +166,8 @@ func TestProbe(t *testing.T) {
 		if err != nil || !relays[0].Up {
 			t.Fatal(err, relays)
 		}
-		if p := peers[0]; p.Route != "tcp" || p.Version != "v2" || string(p.Status) != "synced" || p.RoundTrip <= 0 || p.ClockOffset.Round(time.Minute) != -time.Hour {
+		if p := peers[0]; p.Route != "tcp" || p.Version != "v2" || string(p.Status) != "synced" || p.RoundTrip <= 0 ||
+			p.ClockOffset.Round(time.Minute) != -time.Hour {
 			t.Errorf("a healthy peer: %+v", p)
 		}
 		if !peers[1].OtherCluster || peers[1].Up || !strings.HasPrefix(peers[2].Problem, "nothing listens at") ||

@@ -22,7 +22,9 @@ func TestStrangerIsRefused(t *testing.T) {
 			stranger.setAddresses(0, []Address{address})
 			stranger.Send(0, []byte("let me in"), never)
 			eventually(t, "it is counted", func() bool { return member.Strangers() > 0 })
-			eventually(t, "it is told", func() bool { return strings.Contains(stranger.peer(0).Problem, "not in its cluster file") })
+			eventually(t, "it is told", func() bool {
+				return strings.Contains(stranger.peer(0).Problem, "not in its cluster file")
+			})
 			if stranger.Up(0) || len(member.from(2)) > 0 {
 				t.Error("the stranger got in")
 			}
@@ -51,7 +53,10 @@ func TestOtherClusterIsRecognised(t *testing.T) {
 	c.configs[2].Cluster = c.configs[0].Cluster
 	c.start(2)
 	c.introduce(2)
-	eventually(t, "the right file mends it", func() bool { status := nodes[0].peer(2); return status.Up && !status.OtherCluster })
+	eventually(t, "the right file mends it", func() bool {
+		status := nodes[0].peer(2)
+		return status.Up && !status.OtherCluster
+	})
 }
 
 func TestOtherIdentityAtAnAddressIsRecognised(t *testing.T) {
@@ -60,7 +65,8 @@ func TestOtherIdentityAtAnAddressIsRecognised(t *testing.T) {
 	c.start(0).setAddresses(1, c.start(2).Addresses())
 	eventually(t, "it is reported", func() bool {
 		status := c.nodes[0].peer(1)
-		return status.OtherCluster && strings.Contains(status.Problem, "another identity answers at "+c.nodes[2].Addresses()[0].String())
+		return status.OtherCluster &&
+			strings.Contains(status.Problem, "another identity answers at "+c.nodes[2].Addresses()[0].String())
 	})
 }
 
@@ -83,7 +89,9 @@ func TestBadFramesAreRefusedAndCounted(t *testing.T) {
 		reason string
 		spoil  func(encoded []byte) []byte
 	}{
-		"changed":        {"bad_auth", func(b []byte) []byte { return bytes.Replace(b, []byte("second"), []byte("SECOND"), 1) }},
+		"changed": {
+			"bad_auth", func(b []byte) []byte { return bytes.Replace(b, []byte("second"), []byte("SECOND"), 1) },
+		},
 		"large header":   {"too_large", func([]byte) []byte { return []byte{0, 1, 0, 0} }},
 		"large messages": {"too_large", oversized},
 		"no protobuf":    {"malformed", func([]byte) []byte { return []byte{0, 0, 0, 1, 0xff} }},
@@ -99,7 +107,9 @@ func TestBadFramesAreRefusedAndCounted(t *testing.T) {
 				must(p.Write(encode(auth, b, 1, []byte("first"))))
 				expect(t, c.nodes[0], 1, []byte("first"))
 				must(p.Write(fault.spoil(encode(auth, b, 2, []byte("second")))))
-				eventually(t, "it is counted", func() bool { return c.nodes[0].peer(1).Refused[fault.reason] == 1 && !c.nodes[0].Up(1) })
+				eventually(t, "it is counted", func() bool {
+					return c.nodes[0].peer(1).Refused[fault.reason] == 1 && !c.nodes[0].Up(1)
+				})
 				expect(t, c.nodes[0], 1, []byte("first"))
 			})
 		}
@@ -114,7 +124,8 @@ func TestPeerCannotHoardSessions(t *testing.T) {
 	for id := range uint64(3 * n.maxTheirSessions()) {
 		must(n.links[0].greet(must(n.openStream(first.conn, linkProtocol)), wire.Hello_CONTROL, &session{id: id + 1}))
 	}
-	if live := slices.DeleteFunc(l.sessionsNow(), func(s *session) bool { return s.ctx.Err() != nil }); len(live) > n.maxTheirSessions() {
+	if live := slices.DeleteFunc(l.sessionsNow(),
+		func(s *session) bool { return s.ctx.Err() != nil }); len(live) > n.maxTheirSessions() {
 		t.Errorf("the peer holds %d sessions", len(live))
 	}
 }
@@ -122,7 +133,9 @@ func TestPeerCannotHoardSessions(t *testing.T) {
 func TestCarrierCannotPoseAsAnother(t *testing.T) {
 	t.Parallel()
 	nodes := newCluster(t, 3).startAll()
-	eventually(t, "the carrier is linked", func() bool { return nodes[2].links[0].direct() != nil && nodes[0].links[2].direct() != nil })
+	eventually(t, "the carrier is linked", func() bool {
+		return nodes[2].links[0].direct() != nil && nodes[0].links[2].direct() != nil
+	})
 	l := nodes[2].links[0]
 	p, err := l.secure(must(l.openCarry(&wire.Carry{From: 1, To: 0})), nodes[2].host.Noise.SecureOutbound)
 	if err == nil {
@@ -162,13 +175,17 @@ func TestBadConfigurationIsExplained(t *testing.T) {
 	udp := must(net.ListenPacket("udp", "127.0.0.1:0"))
 	defer udp.Close()
 	for want, spoil := range map[string]func(*Config){
-		"the port is in use":         func(c *Config) { c.Listen = running },
-		"because the port is in use": func(c *Config) { c.Listen = []Address{must(ParseAddress(udp.LocalAddr().String()))} },
+		"the port is in use": func(c *Config) { c.Listen = running },
+		"because the port is in use": func(c *Config) {
+			c.Listen = []Address{must(ParseAddress(udp.LocalAddr().String()))}
+		},
 		"no address of this machine": func(c *Config) { c.Listen = []Address{must(ParseAddress("192.0.2.1:9000"))} },
 		"not that of operator 0":     func(c *Config) { c.Identity = testIdentity(9) },
 		"1 and 2 have the same":      func(c *Config) { c.Operators[2] = c.Operators[1] },
 		"operator 2: an operator's":  func(c *Config) { c.Operators[2] = Operator{} },
-		"an operator's identity;":    func(c *Config) { c.Relays = []Relay{{must(c.Identity.public.peerID()), running[0]}} },
+		"an operator's identity;": func(c *Config) {
+			c.Relays = []Relay{{must(c.Identity.public.peerID()), running[0]}}
+		},
 	} {
 		config := c.configs[0]
 		config.Operators = slices.Clone(config.Operators)

@@ -29,7 +29,8 @@ func ParseRelay(text string) (Relay, error) {
 		address, id, found = strings.Cut(text, "/p2p/")
 	}
 	if !found {
-		return Relay{}, fmt.Errorf("relay %.80q does not say which identity it has; write it as ID@HOST:PORT, as dvnode relay prints it", text)
+		return Relay{}, fmt.Errorf("relay %.80q does not say which identity it has; write it as ID@HOST:PORT, "+
+			"as dvnode relay prints it", text)
 	}
 	var r Relay
 	var err error
@@ -37,10 +38,12 @@ func ParseRelay(text string) (Relay, error) {
 		r.id, _ = peer.Decode(id)
 	}
 	if r.id == "" {
-		return Relay{}, fmt.Errorf("relay %.80q has a damaged ID; copy it again as dvnode relay prints it, keeping the letters' case", text)
+		return Relay{}, fmt.Errorf("relay %.80q has a damaged ID; copy it again as dvnode relay prints it, "+
+			"keeping the letters' case", text)
 	}
 	if strings.HasPrefix(address, "HOST:") {
-		return Relay{}, fmt.Errorf("relay %.80q is incomplete; write the relay's IP address or DNS name in place of HOST", text)
+		return Relay{},
+			fmt.Errorf("relay %.80q is incomplete; write the relay's IP address or DNS name in place of HOST", text)
 	}
 	r.address, err = ParseAddress(address)
 	return r, err
@@ -90,7 +93,8 @@ func NewRelayServer(config RelayConfig) (*RelayServer, error) {
 	ping.NewPingService(h)
 	resources := relay.DefaultResources()
 	resources.Limit, resources.BufferSize, resources.MaxCircuits = nil, 32<<10, 16+4*len(config.Operators)
-	resources.MaxReservations, resources.MaxReservationsPerIP, resources.MaxReservationsPerASN = math.MaxInt, math.MaxInt, math.MaxInt
+	resources.MaxReservations, resources.MaxReservationsPerIP, resources.MaxReservationsPerASN = math.MaxInt,
+		math.MaxInt, math.MaxInt
 	s := &RelayServer{host: h}
 	if s.service, err = relay.New(h, relay.WithResources(resources), relay.WithACL(policy)); err != nil {
 		return nil, errors.Join(err, h.Close())
@@ -138,6 +142,7 @@ func (p *relayPolicy) AllowReserve(id peer.ID, from ma.Multiaddr) bool {
 			_ = conn.Close()
 		}
 	}
-	p.logger.Info("An operator is reachable through this relay", "operator", slices.Index(p.operators, id), "from", from)
+	p.logger.Info("An operator is reachable through this relay",
+		"operator", slices.Index(p.operators, id), "from", from)
 	return true
 }

@@ -75,7 +75,8 @@ func (r *relayClient) report(err error) {
 			l.redial()
 		}
 	case before.Up || before.Problem == notYetAnswered:
-		r.net.config.Logger.Warn("relay is down; check that it runs and has this cluster's file", "relay", r.at[0], "cause", status.Problem)
+		r.net.config.Logger.Warn("relay is down; check that it runs and has this cluster's file",
+			"relay", r.at[0], "cause", status.Problem)
 	}
 }
 
@@ -134,7 +135,8 @@ func (r *relayClient) observe() ma.Multiaddr {
 	at := Address{family: ip.Protocol().Name, host: ip.Value(), port: r.at[i].port, quic: true}
 	observed, err := r.net.host.Observe(r.net.ctx, at.multiaddrs()[0], r.id)
 	if err != nil {
-		r.net.config.Logger.Debug("relay cannot be reached by UDP, so no hole can be punched", "relay", r.at[0], "error", err)
+		r.net.config.Logger.Debug("relay cannot be reached by UDP, so no hole can be punched",
+			"relay", r.at[0], "error", err)
 	}
 	return observed
 }

@@ -31,13 +31,20 @@ func TestWireFormatNeverChanges(t *testing.T) {
 	clock := &wire.Clock{Sent: 1e15, Echo: 2e15, Held: 3}
 	about := &wire.About{Version: "v1", Addresses: []string{"localhost:1"}, Status: []byte("{}")}
 	for name, message := range map[string]proto.Message{
-		"hello":     &wire.Hello{Cluster: []byte{1}, Incarnation: 2, Session: 3, Clock: clock, About: about},
-		"bulk":      &wire.Hello{Purpose: wire.Hello_BULK},
-		"probe":     &wire.Hello{Purpose: wire.Hello_PROBE},
-		"header":    &wire.Frame{First: 1, Sizes: []uint32{2, 300}, ControlAck: 3, BulkAck: 4, BytesRead: 5, Clock: clock, Reach: []byte{6}, Closing: true},
-		"carry":     &wire.Carry{From: 1, To: 2},
-		"heartbeat": &wire.Gossip{Incarnation: 1, Count: 2, Content: &wire.Gossip_Heartbeat{Heartbeat: &wire.Heartbeat{Sent: 3, About: about}}},
-		"payload":   &wire.Gossip{Content: &wire.Gossip_Payload{Payload: []byte("exit")}},
+		"hello": &wire.Hello{Cluster: []byte{1}, Incarnation: 2, Session: 3, Clock: clock, About: about},
+		"bulk":  &wire.Hello{Purpose: wire.Hello_BULK},
+		"probe": &wire.Hello{Purpose: wire.Hello_PROBE},
+		"header": &wire.Frame{
+			First: 1, Sizes: []uint32{2, 300}, ControlAck: 3, BulkAck: 4, BytesRead: 5, Clock: clock, Reach: []byte{6},
+			Closing: true,
+		},
+		"carry": &wire.Carry{From: 1, To: 2},
+		"heartbeat": &wire.Gossip{
+			Incarnation: 1, Count: 2, Content: &wire.Gossip_Heartbeat{
+				Heartbeat: &wire.Heartbeat{Sent: 3, About: about},
+			},
+		},
+		"payload": &wire.Gossip{Content: &wire.Gossip_Payload{Payload: []byte("exit")}},
 	} {
 		check(name, must(wire.Append(nil, message)))
 	}
@@ -50,7 +57,8 @@ func TestWireFormatNeverChanges(t *testing.T) {
 	check("gossip-id", []byte(gossipID(&pubsubpb.Message{From: []byte{1}, Seqno: []byte{2}})))
 
 	got := []string{linkProtocol, carryProtocol, gossipTopic([32]byte{0xab})}
-	if want := []string{"/dvnode/link/1", "/dvnode/carry/1", "/dvnode/gossip/1/ab" + strings.Repeat("00", 31)}; !slices.Equal(got, want) {
+	if want := []string{"/dvnode/link/1", "/dvnode/carry/1",
+		"/dvnode/gossip/1/ab" + strings.Repeat("00", 31)}; !slices.Equal(got, want) {
 		t.Errorf("the protocols are %v", got)
 	}
 }
@@ -80,7 +88,8 @@ func TestLinkWithALaterRelease(t *testing.T) {
 			p := greet(wire.Hello_CONTROL, &session{id: 7})
 			tagger := must(newTagger(auth, n.links[0].secret, binding{n.config.Cluster, 1, 0, 7, control}))
 			w := frameWriter{tagger: tagger, stream: p, key: n.config.Identity.frame}
-			if err := w.write(frame{later(&wire.Frame{First: 1, Clock: later(new(wire.Clock))}), [][]byte{[]byte("vote")}}); err != nil {
+			if err := w.write(frame{later(&wire.Frame{First: 1, Clock: later(new(wire.Clock))}),
+				[][]byte{[]byte("vote")}}); err != nil {
 				t.Fatal(err)
 			}
 			expect(t, c.nodes[0], 1, []byte("vote"))
@@ -100,7 +109,8 @@ func TestUnknownGossipIsPassedOnAndIgnored(t *testing.T) {
 		}
 	}
 	const count = 1 << 20 // which no heartbeat reaches
-	encoded, l := must(proto.Marshal(later(&wire.Gossip{Incarnation: c.nodes[2].incarnation, Count: count}))), c.nodes[0].links[2]
+	encoded, l := must(proto.Marshal(later(&wire.Gossip{Incarnation: c.nodes[2].incarnation, Count: count}))),
+		c.nodes[0].links[2]
 	eventually(t, "it has crossed", func() bool {
 		_ = c.nodes[2].gossip.topic.Publish(t.Context(), encoded)
 		time.Sleep(100 * time.Millisecond)

@@ -56,13 +56,15 @@ func BenchmarkThresholdSignature(b *testing.B) {
 				requests, partials := forAll(batch, attestation(phase0.Epoch(round), 1)), make([]Partial, batch)
 				for i := range requests {
 					if c.distinct {
-						requests[i].Message = message(domainRegistration, phase0.Root(binary.BigEndian.AppendUint64(make([]byte, 24), uint64(round*batch+i))))
+						requests[i].Message = message(domainRegistration,
+							phase0.Root(binary.BigEndian.AppendUint64(make([]byte, 24), uint64(round*batch+i))))
 					}
 					root := requests[i].Message.SigningRoot()
 					partials[i] = Partial{i, root, map[int]*Share{}}
 					digest := tbls.Hash(root[:])
 					for _, operator := range c.signers[1:] {
-						partials[i].Shares[operator] = new(cluster.secrets[operator][i].SignScaledShare(digest, c.operators))
+						partials[i].Shares[operator] = new(cluster.secrets[operator][i].SignScaledShare(digest,
+							c.operators))
 					}
 				}
 				threshold += cpuTime(func() {
@@ -78,7 +80,8 @@ func BenchmarkThresholdSignature(b *testing.B) {
 				})
 				plain += cpuTime(func() {
 					for _, p := range partials {
-						new(blst.P2Affine).Sign(plainKey, p.Root[:], []byte("BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_")).Compress()
+						new(blst.P2Affine).Sign(plainKey, p.Root[:],
+							[]byte("BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_")).Compress()
 					}
 				})
 			}

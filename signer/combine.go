@@ -32,7 +32,10 @@ func (s *Signer) Combine(partials []Partial) []Combined {
 			for i := from; i < to; i++ {
 				if p := window[i]; s.knows(p.Validator) && len(p.Shares) >= s.config.Threshold {
 					validator := s.config.Validators[p.Validator]
-					batch[i] = tbls.Partial{Digest: s.digests.get(p.Root), Key: validator.PublicKey, KeyShares: validator.Shares, Shares: p.Shares}
+					batch[i] = tbls.Partial{
+						Digest: s.digests.get(p.Root), Key: validator.PublicKey, KeyShares: validator.Shares,
+						Shares: p.Shares,
+					}
 				}
 			}
 		})

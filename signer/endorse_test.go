@@ -15,12 +15,14 @@ func TestEndorsementIsTheSameFromARemoteSignerAndBindsEverything(t *testing.T) {
 	defer remote.Remote.Close()
 	statement := []byte("exit")
 	endorsement := must(local.Endorse(t.Context(), statement))
-	if !local.Verify(statement, endorsement) || !bytes.Equal(endorsement, must(remote.Endorse(t.Context(), statement))) {
+	if !local.Verify(statement, endorsement) ||
+		!bytes.Equal(endorsement, must(remote.Endorse(t.Context(), statement))) {
 		t.Error("the endorsements differ, or do not verify")
 	}
 	other := local
 	other.Key = c.validators[0].Shares[1]
-	if local.Verify([]byte("exits"), endorsement) || other.Verify(statement, endorsement) || local.Verify(statement, nil) {
+	if local.Verify([]byte("exits"), endorsement) || other.Verify(statement, endorsement) ||
+		local.Verify(statement, nil) {
 		t.Error("an endorsement verifies for another statement or operator")
 	}
 	if must(local.message(statement)).SigningRoot() == must(other.message(statement)).SigningRoot() {

@@ -112,6 +112,7 @@ type Deposit struct {
 
 // MarshalJSON implements [json.Marshaler].
 func (d *Deposit) MarshalJSON() ([]byte, error) {
-	return fmt.Appendf(nil, `{"pubkey":"%#x","withdrawal_credentials":"%#x","amount":"%d","genesis_fork_version":"%#x"}`,
+	return fmt.Appendf(nil,
+		`{"pubkey":"%#x","withdrawal_credentials":"%#x","amount":"%d","genesis_fork_version":"%#x"}`,
 		d.Message.PublicKey[:], d.Message.WithdrawalCredentials, d.Message.Amount, d.GenesisForkVersion[:]), nil
 }

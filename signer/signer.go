@@ -76,7 +76,8 @@ func New(config Config) (*Signer, error) {
 	if elsewhere {
 		config.Secrets = nil
 	} else if i := tbls.FirstMismatch(config.Secrets, own); i >= 0 {
-		return nil, fmt.Errorf("the share of validator %s does not belong to operator %d of this cluster, so restore its keystore from a backup",
+		return nil, fmt.Errorf("the share of validator %s does not belong to operator %d of this cluster, "+
+			"so restore its keystore from a backup",
 			config.Validators[i].PublicKey, config.Self)
 	}
 	return &Signer{config: config, combiner: tbls.NewCombiner(config.Threshold)}, nil

@@ -18,8 +18,11 @@ import (
 )
 
 var (
-	testChain = Chain{GenesisValidatorsRoot: phase0.Root{7}, Genesis: time.Unix(1_600_000_000, 0), SlotDuration: time.Second, SlotsPerEpoch: 32}
-	testFork  = phase0.Fork{PreviousVersion: phase0.Version{5}, CurrentVersion: phase0.Version{6}, Epoch: 2}
+	testChain = Chain{
+		GenesisValidatorsRoot: phase0.Root{7}, Genesis: time.Unix(1_600_000_000, 0), SlotDuration: time.Second,
+		SlotsPerEpoch: 32,
+	}
+	testFork = phase0.Fork{PreviousVersion: phase0.Version{5}, CurrentVersion: phase0.Version{6}, Epoch: 2}
 )
 
 func must[T any](value T, err error) T {
@@ -41,7 +44,8 @@ func newCluster(operators, validators int) *testCluster {
 		whole := tbls.GenerateKey()
 		validator := Validator{PublicKey: whole.PublicKey()}
 		for operator, share := range must(tbls.Split(whole, operators, tbls.Quorum(operators))) {
-			c.secrets[operator], validator.Shares = append(c.secrets[operator], share), append(validator.Shares, share.PublicKey())
+			c.secrets[operator], validator.Shares = append(c.secrets[operator], share),
+				append(validator.Shares, share.PublicKey())
 		}
 		c.whole, c.validators = append(c.whole, whole), append(c.validators, validator)
 	}
@@ -56,7 +60,10 @@ func (c *testCluster) config(t testing.TB, self int) Config {
 	}
 	db := must(slashing.Open(path))
 	t.Cleanup(func() { _ = db.Close() })
-	return Config{Self: self, Threshold: tbls.Quorum(len(c.secrets)), Validators: c.validators, Secrets: c.secrets[self], Database: db}
+	return Config{
+		Self: self, Threshold: tbls.Quorum(len(c.secrets)), Validators: c.validators, Secrets: c.secrets[self],
+		Database: db,
+	}
 }
 
 func bound(t testing.TB, config Config) *Signer {
@@ -82,7 +89,10 @@ func message(kind domainType, root phase0.Root) *Message {
 }
 
 func attestation(target phase0.Epoch, head byte) *Message {
-	data := &phase0.AttestationData{Slot: 100, BeaconBlockRoot: phase0.Root{head}, Source: &phase0.Checkpoint{}, Target: &phase0.Checkpoint{Epoch: target}}
+	data := &phase0.AttestationData{
+		Slot: 100, BeaconBlockRoot: phase0.Root{head}, Source: &phase0.Checkpoint{},
+		Target: &phase0.Checkpoint{Epoch: target},
+	}
 	m := message(domainAttester, must(data.HashTreeRoot()))
 	m.Object = data
 	return m
@@ -109,10 +119,13 @@ func signOne(s *Signer, m *Message) error {
 
 func TestSharesCombineToTheWholeKeysSignature(t *testing.T) {
 	c := newCluster(4, 3)
-	requests := append(forAll(3, attestation(3, 1)), Request{1, proposal(100, 1)}, Request{2, message(domainRANDAO, phase0.Root{3})})
+	requests := append(forAll(3, attestation(3, 1)), Request{1, proposal(100, 1)}, Request{
+		2, message(domainRANDAO, phase0.Root{3}),
+	})
 	partials := make([]Partial, len(requests))
 	for i, request := range requests {
-		root := must((&phase0.SigningData{ObjectRoot: request.Message.ObjectRoot, Domain: request.Message.Domain}).HashTreeRoot())
+		root := must((&phase0.SigningData{ObjectRoot: request.Message.ObjectRoot,
+			Domain: request.Message.Domain}).HashTreeRoot())
 		partials[i] = Partial{request.Validator, root, map[int]*Share{}}
 	}
 	var s *Signer
@@ -128,7 +141,8 @@ func TestSharesCombineToTheWholeKeysSignature(t *testing.T) {
 	partials[1].Shares[0] = partials[0].Shares[0]
 	combined := s.Combine(append(partials, Partial{Validator: 3, Shares: partials[0].Shares}, Partial{}))
 	for i, p := range partials {
-		if got := combined[i]; !got.OK || got.Signature != phase0.BLSSignature(c.whole[p.Validator].Sign(p.Root[:])) || slices.Equal(got.Bad, []int{0}) != (i == 1) {
+		if got := combined[i]; !got.OK || got.Signature != phase0.BLSSignature(c.whole[p.Validator].Sign(p.Root[:])) ||
+			slices.Equal(got.Bad, []int{0}) != (i == 1) {
 			t.Errorf("partial %d: %+v", i, got)
 		}
 	}
@@ -148,7 +162,8 @@ func TestExitSharesVerifySingly(t *testing.T) {
 func TestOneRefusalCostsNoOther(t *testing.T) {
 	s := bound(t, newCluster(4, 3).config(t, 0))
 	first := s.Sign(t.Context(), []Request{{1, attestation(3, 1)}})[0]
-	results := s.Sign(t.Context(), append(forAll(4, attestation(3, 2)), Request{1, attestation(3, 1)}, Request{0, nil}, Request{-1, proposal(1, 1)}))
+	results := s.Sign(t.Context(), append(forAll(4, attestation(3, 2)), Request{1, attestation(3, 1)}, Request{0, nil},
+		Request{-1, proposal(1, 1)}))
 	for i, signed := range []bool{true, false, true, false, true, false, false} {
 		if got := results[i]; (got.Err == nil) != signed || (got.Share != Share{}) != signed {
 			t.Errorf("request %d: %v", i, got.Err)

@@ -20,7 +20,9 @@ func (r *node) Receive(from int, frame []byte) error {
 	messages, err := wire.Decode(nil, frame)
 	for _, m := range messages {
 		if err == nil {
-			err = r.Instance.Receive(from, aba.Message{Kind: aba.Kind(m.Kind - wire.Input), Step: m.Step, Bits: aba.Bits(m.Bits), Share: m.Signature})
+			err = r.Instance.Receive(from, aba.Message{
+				Kind: aba.Kind(m.Kind - wire.Input), Step: m.Step, Bits: aba.Bits(m.Bits), Share: m.Signature,
+			})
 		}
 	}
 	return err
@@ -37,7 +39,9 @@ func start(w *sim.World, id int, round uint64, input bool) *node {
 		r.Instance, _ = aba.New(aba.Config{
 			Self: id, Replicas: w.Group.All(), Round: round, Keys: p.Keys, FixedCoins: w.Weather.FixedCoins, Held: true,
 			Send: func(to int, m aba.Message) {
-				r.outbox.Add(to, wire.Message{Kind: wire.Input + wire.Kind(m.Kind), Step: m.Step, Bits: uint8(m.Bits), Signature: m.Share})
+				r.outbox.Add(to, wire.Message{
+					Kind: wire.Input + wire.Kind(m.Kind), Step: m.Step, Bits: uint8(m.Bits), Signature: m.Share,
+				})
 			},
 		})
 		return r
@@ -97,12 +101,16 @@ func TestSimulation(t *testing.T) {
 func FuzzReceive(f *testing.F) {
 	f.Add([]byte{0, 0, 1, 1, 0, 2, 5, 0, 2, 6, 0, 0})
 	f.Fuzz(func(t *testing.T, script []byte) {
-		a, err := aba.New(aba.Config{Replicas: 4, Keys: sim.NewKeys(0, 4), Send: func(_ int, m aba.Message) { t.Fatalf("sent %+v", m) }})
+		a, err := aba.New(aba.Config{
+			Replicas: 4, Keys: sim.NewKeys(0, 4), Send: func(_ int, m aba.Message) { t.Fatalf("sent %+v", m) },
+		})
 		if err != nil {
 			t.Fatal(err)
 		}
 		for ; len(script) >= 3; script = script[3:] {
-			_ = a.Receive(1, aba.Message{Kind: aba.Kind(script[0]), Step: uint32(int8(script[1])), Bits: aba.Bits(script[2]), Share: script})
+			_ = a.Receive(1, aba.Message{
+				Kind: aba.Kind(script[0]), Step: uint32(int8(script[1])), Bits: aba.Bits(script[2]), Share: script,
+			})
 		}
 		if _, decided := a.Decision(); decided {
 			t.Fatal("decided")

@@ -16,7 +16,8 @@ func Example() {
 	}
 	replicas := make([]*vcbc.Instance, 4)
 	for i := range replicas {
-		if replicas[i], err = vcbc.New(vcbc.Config{Domain: []byte("demo"), Replicas: 4, Sender: 0, Keys: keys[i]}); err != nil {
+		replicas[i], err = vcbc.New(vcbc.Config{Domain: []byte("demo"), Replicas: 4, Sender: 0, Keys: keys[i]})
+		if err != nil {
 			log.Fatal(err)
 		}
 	}

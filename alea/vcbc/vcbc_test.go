@@ -113,14 +113,16 @@ func TestProofNamesItsDomainSenderSequenceAndValue(t *testing.T) {
 
 func TestFillerForTheValueHeldAddsOnlyItsProof(t *testing.T) {
 	b := sim.View(0, usual, value)
-	if b.ReceiveFiller(2, bytes.Clone(value), sim.Proof(usual, value)); !b.Delivered() || &b.Value().Data[0] != &value[0] {
+	b.ReceiveFiller(2, bytes.Clone(value), sim.Proof(usual, value))
+	if !b.Delivered() || &b.Value().Data[0] != &value[0] {
 		t.Errorf("delivered is %v, or it holds a second copy", b.Delivered())
 	}
 }
 
 // Replicas of different releases must sign the same bytes.
 func TestStatementIsFixed(t *testing.T) {
-	statement := "alea/vcbc/1" + "\x00\x00\x00\x00\x00\x00\x00\x01" + "\x00\x00\x00\x00\x00\x00\x00\x07" + string(hash[:]) + "test"
+	statement := "alea/vcbc/1" + "\x00\x00\x00\x00\x00\x00\x00\x01" + "\x00\x00\x00\x00\x00\x00\x00\x07" +
+		string(hash[:]) + "test"
 	if !bytes.Equal(sim.View(0, usual, value).Echo(), sim.NewKeys(0, n).Share([]byte(statement))) {
 		t.Error("an echo signs something else")
 	}

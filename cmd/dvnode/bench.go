@@ -34,7 +34,8 @@ that is not slow gives a sample: the time until it decides.`,
 	}
 	benchFlags(cmd, &config.Setup, func() (fmt.Stringer, error) { return bench.Consensus(cmd.Context(), config) })
 	flags := cmd.Flags()
-	flags.TextVar(&config.Inputs, "inputs", bench.Same, "`kind` of proposals: same or split (half and half), as attestation data; distinct, as blocks in a race")
+	flags.TextVar(&config.Inputs, "inputs", bench.Same,
+		"`kind` of proposals: same or split (half and half), as attestation data; distinct, as blocks in a race")
 	flags.TextVar(&config.Mode, "mode", oneshot.Fast, "consensus `mode`: fast or paper")
 	flags.IntVar(&config.Instances, "instances", 100, "how many decisions to make")
 	flags.IntVar(&config.Size, "size", 160, "`bytes` in a proposal")
@@ -61,7 +62,8 @@ block whole. Blocks are random bytes, so decoding them is not part of the time.`
 	flags.IntVar(&config.Instances, "instances", 100, "how many blocks to choose")
 	flags.IntVar(&config.Size, "size", 20_000, "`bytes` in a block")
 	flags.IntVar(&config.Silent, "silent", 0, "how many operators keep their links up and say nothing")
-	flags.IntVar(&config.Uplink, "uplink", 0, "`Mbit/s` that an operator can send to all peers together (default: no cap)")
+	flags.IntVar(&config.Uplink, "uplink", 0,
+		"`Mbit/s` that an operator can send to all peers together (default: no cap)")
 	return cmd
 }
 
@@ -83,7 +85,8 @@ TCP. Every replica is given requests as fast as it takes them, unless --rate is 
 	flags.IntVar(&config.Size, "size", 256, "`bytes` in a request")
 	flags.DurationVar(&config.Duration, "duration", 10*time.Second, "how long to measure, after a warm-up")
 	flags.IntVar(&config.Rate, "rate", 0, "`requests` a second in all, evenly spaced (default: as many as possible)")
-	flags.DurationVar(&config.CrashAt, "crash-at", 0, "crash the --crashed operators so long into the run (default: before it)")
+	flags.DurationVar(&config.CrashAt, "crash-at", 0,
+		"crash the --crashed operators so long into the run (default: before it)")
 	flags.Var(&config.Without, "without", "optimizations to turn off: "+strings.Join(config.Without.Names(), ", "))
 	choices(cmd, "without", config.Without.Names()...)
 	return cmd

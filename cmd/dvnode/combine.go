@@ -23,8 +23,10 @@ This ends the cluster: the shares in those directories are retired, and never si
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&config.Out, "out", "", "new or empty `folder` to write to")
-	flags.StringVar(&config.PasswordFile, "password-file", "", "`file` with a password for the new keystores (default: a random one, beside each)")
-	flags.StringArrayVar(&config.SharesPasswordFiles, "shares-password-file", nil, "`file` with the password of locked shares; may be repeated")
+	flags.StringVar(&config.PasswordFile, "password-file", "",
+		"`file` with a password for the new keystores (default: a random one, beside each)")
+	flags.StringArrayVar(&config.SharesPasswordFiles, "shares-password-file",
+		nil, "`file` with the password of locked shares; may be repeated")
 	require(cmd, "out")
 	return cmd
 }

@@ -33,8 +33,10 @@ fails if a duty was missed. It uses only loopback, and leaves no files behind.`,
 	flags := cmd.Flags()
 	flags.IntVar(&config.Operators, "operators", 4, "how many operators")
 	flags.IntVar(&config.Validators, "validators", 12, "how many validators they act as")
-	flags.Uint64Var(&config.Slots, "slots", 20, "how many slots to play, by default fewer if they are long; 0 keeps going until Ctrl-C")
-	flags.DurationVar(&config.SlotTime, "slot-time", 0, "how long a slot lasts (default 1s, or more if the machine is slow or busy)")
+	flags.Uint64Var(&config.Slots, "slots", 20,
+		"how many slots to play, by default fewer if they are long; 0 keeps going until Ctrl-C")
+	flags.DurationVar(&config.SlotTime, "slot-time", 0,
+		"how long a slot lasts (default 1s, or more if the machine is slow or busy)")
 	flags.IntVar(&config.Crash, "crash", 0, "how many operators to stop half-way")
 	flags.BoolVar(&verbose, "verbose", false, "show the nodes' logs")
 	return cmd

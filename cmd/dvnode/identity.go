@@ -27,7 +27,8 @@ key. Later runs keep that key, so the name and addresses can be corrected.`,
 		},
 	}
 	dataDirFlag(cmd, &config.DataDir)
-	cmd.Flags().StringSliceVar(&config.Addresses, "address", nil, "`HOST:PORT` at which the others reach this operator; may be repeated")
+	cmd.Flags().StringSliceVar(&config.Addresses, "address",
+		nil, "`HOST:PORT` at which the others reach this operator; may be repeated")
 	cmd.Flags().StringVar(&config.Name, "name", "", "what the others will see in logs and status")
 	return cmd
 }

@@ -10,16 +10,20 @@ import (
 )
 
 func newLockCommand() *cobra.Command {
-	return newLockingCommand("lock", "Lock this operator's shares with a password kept outside the data directory", validator.LockShares,
+	return newLockingCommand("lock", "Lock this operator's shares with a password kept outside the data directory",
+		validator.LockShares,
 		"Locked. Give --shares-password-file from now on, and back that password up: the shares are lost without it.")
 }
 
 func newUnlockCommand() *cobra.Command {
-	return newLockingCommand("unlock", "Let this operator's shares open without a password again", validator.UnlockShares,
+	return newLockingCommand("unlock", "Let this operator's shares open without a password again",
+		validator.UnlockShares,
 		"Unlocked. Leave out --shares-password-file from now on.")
 }
 
-func newLockingCommand(name, short string, change func(ctx context.Context, dataDir, passwordFile string) error, done string) *cobra.Command {
+func newLockingCommand(name, short string, change func(ctx context.Context, dataDir, passwordFile string) error,
+	done string,
+) *cobra.Command {
 	var dataDir, passwordFile string
 	cmd := &cobra.Command{
 		Use:     name,

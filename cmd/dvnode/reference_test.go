@@ -40,7 +40,8 @@ func TestCommandReference(t *testing.T) {
 		}
 	}
 	if got, err := os.ReadFile(path); err != nil || string(got) != want {
-		t.Errorf("docs/commands.md is out of date (%v); run: go test ./cmd/dvnode -run TestCommandReference -update", err)
+		t.Errorf("docs/commands.md is out of date (%v); run: go test ./cmd/dvnode -run TestCommandReference -update",
+			err)
 	}
 }
 

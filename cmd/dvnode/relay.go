@@ -22,9 +22,11 @@ directory keeps its identity, so the ID stays the same from one run to the next.
 	flags.Lookup(dataDirName).Usage = "the relay's own data directory, made if need be (required)"
 	flags.StringVar(&config.Cluster, "cluster", "", "serve the operators of this cluster `file`")
 	flags.StringVar(&config.Definition, "definition", "", "serve the operators of this definition `file`")
-	flags.StringArrayVar(&config.Operators, "operator", nil, "also serve the operator with this `record`; may be repeated")
+	flags.StringArrayVar(&config.Operators, "operator", nil,
+		"also serve the operator with this `record`; may be repeated")
 	flags.StringSliceVar(&config.Listen, "listen", []string{":9690"}, "`HOST:PORT` to listen on, for TCP and UDP")
-	flags.StringSliceVar(&config.Announce, "announce", nil, "the `HOST:PORT` at which operators reach the relay, to print with its ID")
+	flags.StringSliceVar(&config.Announce, "announce", nil,
+		"the `HOST:PORT` at which operators reach the relay, to print with its ID")
 	logger := logFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if config.Logger, err = logger(); err != nil {

@@ -123,7 +123,8 @@ func noArguments(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return nil
 	}
-	return seeHelp(cmd, fmt.Errorf("%s takes only flags, with lists written as a,b and switches as --flag=false", cmd.Name()))
+	return seeHelp(cmd, fmt.Errorf("%s takes only flags, with lists written as a,b and switches as --flag=false",
+		cmd.Name()))
 }
 
 // dataDirFlag adds the required --data-dir, which also makes the command read config.yaml.
@@ -170,7 +171,8 @@ func checkRequired(cmd *cobra.Command) error {
 
 // choices offers a flag's values to shell completion.
 func choices(cmd *cobra.Command, name string, values ...string) {
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(name,
+		cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
 }
 
 // sharesPasswordFlag adds --shares-password-file, for commands that open or write shares.

@@ -27,9 +27,12 @@ operators that are not up yet are waited for. The status page, /metrics, /livez 
 		"DNS `name` under which the status page is opened, other than localhost; repeat it for more")
 	boost := cmd.Flags().Uint64("builder-boost-factor", 100,
 		"`percent` at which a builder's bid counts against a local payload; 0 takes one only if there is no other")
-	cmd.Flags().StringVar(&config.Graffiti, "graffiti", "", "up to 32 bytes of `text` for the blocks that this operator proposes")
-	cmd.Flags().StringArrayVar(&config.ValidatorGraffiti, "validator-graffiti", nil, "other graffiti for one validator, as `PUBKEY=TEXT`; repeat it for more")
-	cmd.Flags().BoolVar(&config.Doppelganger, "doppelganger", true, "before keys that were split first sign, watch two epochs for their use elsewhere")
+	cmd.Flags().StringVar(&config.Graffiti, "graffiti", "",
+		"up to 32 bytes of `text` for the blocks that this operator proposes")
+	cmd.Flags().StringArrayVar(&config.ValidatorGraffiti, "validator-graffiti",
+		nil, "other graffiti for one validator, as `PUBKEY=TEXT`; repeat it for more")
+	cmd.Flags().BoolVar(&config.Doppelganger, "doppelganger",
+		true, "before keys that were split first sign, watch two epochs for their use elsewhere")
 	newLogger := logFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if config.Logger, err = newLogger(); err != nil {
@@ -61,7 +64,8 @@ func nodeFlags(cmd *cobra.Command, config *validator.Config) {
 	linkFlags(cmd, &config.Links)
 	flags := cmd.Flags()
 	// A string slice would quote a URL that it cannot split, credentials and all.
-	flags.StringArrayVar(&config.Beacons, "beacon", nil, "`URL` of a beacon node's HTTP API; list several, the preferred one first")
+	flags.StringArrayVar(&config.Beacons, "beacon", nil,
+		"`URL` of a beacon node's HTTP API; list several, the preferred one first")
 	flags.BoolVar(&config.Builder, "builder", false,
 		"accept blocks from builders (MEV); all operators should agree on this")
 	flags.StringArrayVar(&config.BuilderURLs, "builder-url", nil,
@@ -74,7 +78,9 @@ func nodeFlags(cmd *cobra.Command, config *validator.Config) {
 func remoteSignerFlags(cmd *cobra.Command, remote *signer.RemoteConfig) {
 	flags := cmd.Flags()
 	flags.StringVar(&remote.URL, "remote-signer", "", "`URL` of a remote signer that holds this operator's shares")
-	flags.StringVar(&remote.CAFile, "remote-signer-ca", "", "PEM `file` with the authority that the remote signer's certificate is from")
-	flags.StringVar(&remote.CertFile, "remote-signer-cert", "", "PEM `file` with the client certificate for the remote signer")
+	flags.StringVar(&remote.CAFile, "remote-signer-ca", "",
+		"PEM `file` with the authority that the remote signer's certificate is from")
+	flags.StringVar(&remote.CertFile, "remote-signer-cert", "",
+		"PEM `file` with the client certificate for the remote signer")
 	flags.StringVar(&remote.KeyFile, "remote-signer-key", "", "PEM `file` with that certificate's key")
 }

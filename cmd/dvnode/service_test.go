@@ -20,11 +20,13 @@ func TestSystemdAcceptsTheUnit(t *testing.T) {
 	}
 	// verify wants the program to exist.
 	path := filepath.Join(t.TempDir(), "dvnode.service")
-	if err := os.WriteFile(path, []byte(strings.Replace(string(unit), "/usr/local/bin/dvnode", "/bin/sh", 1)), 0o644); err != nil {
+	if err := os.WriteFile(path, []byte(strings.Replace(string(unit), "/usr/local/bin/dvnode",
+		"/bin/sh", 1)), 0o644); err != nil {
 		t.Fatal(err)
 	}
 	// A setting that systemd does not know is only a warning.
-	if out, err := exec.Command("systemd-analyze", "verify", path).CombinedOutput(); err != nil || strings.Contains(string(out), "dvnode.service") {
+	if out, err := exec.Command("systemd-analyze", "verify",
+		path).CombinedOutput(); err != nil || strings.Contains(string(out), "dvnode.service") {
 		t.Errorf("systemd-analyze verify: %v\n%s", err, out)
 	}
 }
@@ -32,8 +34,10 @@ func TestSystemdAcceptsTheUnit(t *testing.T) {
 func TestANodeOutlivesItsLogsReader(t *testing.T) {
 	const address = "0xfee0000000000000000000000000000000000fee"
 	dir := filepath.Join(t.TempDir(), "cluster")
-	if out, err := exec.Command("dvnode", "create", "cluster", "--operators=4", "--validators=1", "--network=hoodi", "--out", dir, "--fee-recipient", address,
-		"--withdrawal-address", address, "--addresses=127.0.0.1:1,127.0.0.1:2,127.0.0.1:3,127.0.0.1:4").CombinedOutput(); err != nil {
+	if out, err := exec.Command("dvnode", "create", "cluster",
+		"--operators=4", "--validators=1", "--network=hoodi", "--out", dir, "--fee-recipient", address,
+		"--withdrawal-address", address,
+		"--addresses=127.0.0.1:1,127.0.0.1:2,127.0.0.1:3,127.0.0.1:4").CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
 	node := exec.CommandContext(t.Context(), "dvnode", "run", "--data-dir", filepath.Join(dir, "node0"),

@@ -156,7 +156,7 @@ func (x *Instance) Offer(body []byte, parent Hash, height, value uint64) error {
 	if !x.config.Learner && x.own().empty() {
 		claim := Claim{sha256.Sum256(body), parent, height, value}
 		x.held[claim.Hash], x.claimDue = body, true
-		return x.claims.add(x.config.Self, claim)
+		return x.add(x.config.Self, claim)
 	}
 	return nil
 }
@@ -172,7 +172,7 @@ func checkSize(body []byte) error {
 func (x *Instance) Decline(head Hash, height uint64) {
 	if !x.heard.Has(x.config.Self) {
 		x.claimDue = true
-		_ = x.claims.add(x.config.Self, Claim{Parent: head, Height: height}) // A first claim contradicts none.
+		_ = x.add(x.config.Self, Claim{Parent: head, Height: height}) // A first claim contradicts none.
 	}
 }
 
@@ -196,7 +196,7 @@ func (x *Instance) Receive(from int, frame []byte) error {
 		x.building.Add(from)
 	case kindClaim:
 		x.receiveBody(from, m.body)
-		return x.claims.add(from, m.claim)
+		return x.add(from, m.claim)
 	case kindBody:
 		x.receiveBody(from, m.body)
 	case kindWant, kindWantAgain:

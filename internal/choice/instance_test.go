@@ -39,26 +39,39 @@ func TestRules(t *testing.T) {
 		winner           int
 		by               time.Duration
 	}{
-		"all up takes two delays":          {by: 2 * δ},
-		"so does a large body":             {large: true, by: 2*δ + headStart},
-		"a crash takes three":              {parts: [4]part{{crashed: true}}, winner: 1, by: 3 * δ},
-		"also with a large body":           {parts: [4]part{{crashed: true}}, large: true, winner: 1, by: 3*δ + headStart},
+		"all up takes two delays": {by: 2 * δ},
+		"so does a large body":    {large: true, by: 2*δ + headStart},
+		"a crash takes three":     {parts: [4]part{{crashed: true}}, winner: 1, by: 3 * δ},
+		"also with a large body": {
+			parts: [4]part{{crashed: true}}, large: true, winner: 1, by: 3*δ + headStart,
+		},
 		"a silent first is waited for":     {parts: [4]part{{silent: true}}, winner: 1, by: 3*δ + silentWait},
 		"a silent last is not":             {parts: [4]part{3: {silent: true}}, by: 3 * δ},
 		"one that is building gets longer": {parts: [4]part{{at: 4 * δ}}, by: 6 * δ},
 		"but not for ever":                 {parts: [4]part{{hangs: true}}, winner: 1, by: 2*δ + buildingWait},
 		"one that declines is not awaited": {parts: [4]part{{declines: true}}, winner: 1, by: 2 * δ},
-		"a block may follow a refusal":     {parts: [4]part{{declines: true}, {declines: true}, {declines: true, at: slow}, {declines: true}}, winner: 2, by: slow + 2*δ},
-		"the quickest does not win":        {parts: [4]part{{at: slow}, {}, {at: slow}, {at: slow}}, by: slow + 2*δ},
-		"at the last moment one is enough": {parts: [4]part{{hangs: true}, {hangs: true}, {}, {hangs: true}}, winner: 2, by: last + δ},
-		"two high claims set the mark":     {parts: [4]part{2: {value: 1000}, 3: {value: 1000}}, winner: 2, by: 2 * δ},
-		"a late high claim is waited for":  {parts: [4]part{2: {value: 1000}, 3: {value: 1000, at: 2 * δ}}, winner: 2, by: 4 * δ},
-		"90 % of the mark will do":         {parts: [4]part{{value: 90}}, by: 2 * δ},
-		"89 % will not":                    {parts: [4]part{{value: 89}}, winner: 1, by: 2 * δ},
-		"a lone high claim wins no turn":   {parts: [4]part{1: {value: math.MaxUint64}}, by: 2 * δ},
-		"a winner out of turn sends late":  {parts: [4]part{{value: 10}}, large: true, winner: 1, by: 3 * δ},
-		"the demoted come last":            {parts: [4]part{{demoted: true, value: 1000}}, large: true, winner: 1, by: 2*δ + headStart},
-		"even after the cheap":             {parts: [4]part{{demoted: true}, {demoted: true}, {value: 1}, {value: 1}}, winner: 2, by: 2 * δ},
+		"a block may follow a refusal": {
+			parts: [4]part{{declines: true}, {declines: true}, {declines: true, at: slow}, {declines: true}}, winner: 2,
+			by: slow + 2*δ,
+		},
+		"the quickest does not win": {parts: [4]part{{at: slow}, {}, {at: slow}, {at: slow}}, by: slow + 2*δ},
+		"at the last moment one is enough": {
+			parts: [4]part{{hangs: true}, {hangs: true}, {}, {hangs: true}}, winner: 2, by: last + δ,
+		},
+		"two high claims set the mark": {parts: [4]part{2: {value: 1000}, 3: {value: 1000}}, winner: 2, by: 2 * δ},
+		"a late high claim is waited for": {
+			parts: [4]part{2: {value: 1000}, 3: {value: 1000, at: 2 * δ}}, winner: 2, by: 4 * δ,
+		},
+		"90 % of the mark will do":        {parts: [4]part{{value: 90}}, by: 2 * δ},
+		"89 % will not":                   {parts: [4]part{{value: 89}}, winner: 1, by: 2 * δ},
+		"a lone high claim wins no turn":  {parts: [4]part{1: {value: math.MaxUint64}}, by: 2 * δ},
+		"a winner out of turn sends late": {parts: [4]part{{value: 10}}, large: true, winner: 1, by: 3 * δ},
+		"the demoted come last": {
+			parts: [4]part{{demoted: true, value: 1000}}, large: true, winner: 1, by: 2*δ + headStart,
+		},
+		"even after the cheap": {
+			parts: [4]part{{demoted: true}, {demoted: true}, {value: 1}, {value: 1}}, winner: 2, by: 2 * δ,
+		},
 		"and are not taken at the last moment": {
 			parts: [4]part{{demoted: true}, {at: last + 4*δ}, {hangs: true}, {hangs: true}}, winner: 1, by: last + 6*δ,
 		},
@@ -68,13 +81,19 @@ func TestRules(t *testing.T) {
 		"a late start leaves time for claims": {
 			parts: [4]part{{value: 1}, {at: δ}, {at: δ}, {at: δ}}, lateStart: true, winner: 1, by: 3 * δ,
 		},
-		"the demoted are better than nothing": {parts: [4]part{{declines: true}, {demoted: true}, {declines: true}, {declines: true}}, winner: 1, by: 2 * δ},
-		"a lone parent loses":                 {parts: [4]part{{parent: Hash{7}}}, winner: 1, by: 2 * δ},
-		"two that are behind lose":            {parts: [4]part{{parent: staleHead}, {parent: staleHead}}, winner: 2, by: 2 * δ},
-		"an invalid body is passed over":      {parts: [4]part{{name: "invalid"}}, winner: 1, by: 2 * δ},
-		"so is a doubtful one":                {parts: [4]part{{name: "doubtful"}}, winner: 1, by: 2 * δ},
-		"until the last moment":               {parts: [4]part{{name: "doubtful"}, {declines: true}, {declines: true}, {declines: true}}, by: last + δ},
-		"a withheld body is waited for once":  {parts: [4]part{{lie: withhold(0)}}, winner: 1, by: 3*δ + bodyWait},
+		"the demoted are better than nothing": {
+			parts: [4]part{{declines: true}, {demoted: true}, {declines: true}, {declines: true}}, winner: 1, by: 2 * δ,
+		},
+		"a lone parent loses": {parts: [4]part{{parent: Hash{7}}}, winner: 1, by: 2 * δ},
+		"two that are behind lose": {
+			parts: [4]part{{parent: staleHead}, {parent: staleHead}}, winner: 2, by: 2 * δ,
+		},
+		"an invalid body is passed over": {parts: [4]part{{name: "invalid"}}, winner: 1, by: 2 * δ},
+		"so is a doubtful one":           {parts: [4]part{{name: "doubtful"}}, winner: 1, by: 2 * δ},
+		"until the last moment": {
+			parts: [4]part{{name: "doubtful"}, {declines: true}, {declines: true}, {declines: true}}, by: last + δ,
+		},
+		"a withheld body is waited for once": {parts: [4]part{{lie: withhold(0)}}, winner: 1, by: 3*δ + bodyWait},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(1, 4, nil)

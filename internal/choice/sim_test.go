@@ -354,7 +354,7 @@ func TestSimulationOfATimelyNetwork(t *testing.T) {
 		correct, err := w.finish()
 		for _, m := range correct {
 			d := m.outcome
-			if m.decidedAt >= last || inTurn == 0 && !(rich.Has(d.Owner) && d.Value >= 95 && d.Confirmed) {
+			if m.decidedAt >= last || inTurn == 0 && (!rich.Has(d.Owner) || d.Value < 95 || !d.Confirmed) {
 				return fmt.Errorf("%v decided at %v on %+v, confirmed %v; the order is %v, and the rich are %b",
 					m.process, m.decidedAt, d.Bid, d.Confirmed, w.order, rich)
 			}

@@ -49,7 +49,8 @@ func NewDir(path string) (*Dir, error) {
 	case err == nil:
 		for _, entry := range entries {
 			if entry.Name() != name && entry.Name() != "lost+found" {
-				return nil, fmt.Errorf("%s already holds %s, and nothing is ever overwritten; choose a new or empty folder", path, entry.Name())
+				return nil, fmt.Errorf("%s already holds %s, and nothing is ever overwritten; "+
+					"choose a new or empty folder", path, entry.Name())
 			}
 		}
 		if len(entries) > 0 || !replaceable(final) {
@@ -149,7 +150,8 @@ func (d *Dir) Commit(first ...string) error {
 		return writeError(d.path, err)
 	}
 	slices.SortStableFunc(entries, func(a, b fs.DirEntry) int {
-		return cmp.Or(cmp.Compare(slices.Index(first, b.Name()), slices.Index(first, a.Name())), cmp.Compare(b.Type(), a.Type()))
+		return cmp.Or(cmp.Compare(slices.Index(first, b.Name()), slices.Index(first, a.Name())),
+			cmp.Compare(b.Type(), a.Type()))
 	})
 	aside := d.aside
 	defer d.release() // From here on, what is aside completes what has moved.

@@ -46,7 +46,8 @@ func TestCreateNeverOverwritesAndReplaceDoes(t *testing.T) {
 		wantNames(t, dir, "key")
 	}
 	must(t, Create(path, []byte("first"), 0o600))
-	if err := Create(path, []byte("second"), 0o644); !errors.Is(err, fs.ErrExist) || strings.Contains(err.Error(), partialSuffix) {
+	if err := Create(path, []byte("second"), 0o644); !errors.Is(err, fs.ErrExist) ||
+		strings.Contains(err.Error(), partialSuffix) {
 		t.Fatalf("got %v", err)
 	}
 	want("first", 0o600)

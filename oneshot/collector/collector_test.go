@@ -30,7 +30,8 @@ func TestEachHookHasItsMetric(t *testing.T) {
 			for _, label := range metric.GetLabel() {
 				line += " " + label.GetName() + "=" + label.GetValue()
 			}
-			got = append(got, fmt.Sprint(line, " ", metric.GetCounter().GetValue()+metric.GetHistogram().GetSampleSum()))
+			got = append(got,
+				fmt.Sprint(line, " ", metric.GetCounter().GetValue()+metric.GetHistogram().GetSampleSum()))
 		}
 	}
 	want := []string{

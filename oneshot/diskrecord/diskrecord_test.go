@@ -55,7 +55,8 @@ func TestFailedWriteIsNotTakenForDone(t *testing.T) {
 func TestDamagedFileIsNotTakenForAFirstRun(t *testing.T) {
 	for content, want := range map[string]string{
 		``: "not a whole", `{"format":"oneshot-record","version":1,"slot":`: "not a whole",
-		`{"format":"oneshot-record","version":1}`: "not a whole", `{"format":"oneshot-record","version":2}`: "later release",
+		`{"format":"oneshot-record","version":1}`: "not a whole",
+		`{"format":"oneshot-record","version":2}`: "later release",
 	} {
 		path := filepath.Join(t.TempDir(), "record.json")
 		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {

@@ -123,7 +123,8 @@ func (r *rounds) Broadcast(ctx context.Context, payload []byte) ([][]byte, error
 		return nil, err
 	}
 	if i := slices.IndexFunc(echoes, func(echo []byte) bool { return !bytes.Equal(echo, own) }); i >= 0 {
-		return nil, fmt.Errorf("peer %d heard other things than this one did, so some peer has restarted or is lying", i)
+		return nil, fmt.Errorf("peer %d heard other things than this one did, so some peer has restarted or is lying",
+			i)
 	}
 	return payloads, nil
 }

@@ -184,7 +184,9 @@ func TestKeyNeedsEveryPeerAndCanBeMadeAtASecondTry(t *testing.T) {
 
 func TestTwoFacedPeerEndsTheKeyCeremony(t *testing.T) {
 	onHosts(t, func(ctx context.Context, t *testing.T, _ mocknet.Mocknet, clusters []Cluster) {
-		liar := &rounds{links: mustLink(t, clusters[3], "key"), heard: map[uint64][][]byte{}, changed: make(chan struct{}, 1)}
+		liar := &rounds{
+			links: mustLink(t, clusters[3], "key"), heard: map[uint64][][]byte{}, changed: make(chan struct{}, 1),
+		}
 		liar.links.start(ctx, liar.receive)
 		liar.links.Send(0, oneshot.Name{}, []byte("\x00something else"), time.Time{})
 		go func() {

@@ -45,7 +45,8 @@ type batch[P any] struct {
 }
 
 func run[P any](ctx context.Context, p Party, g group[P], j job) ([]sharedKey, error) {
-	if p.Threshold < 2 || p.Threshold > p.Operators || p.Operators > tbls.MaxOperators || len(j.dealers) > tbls.MaxOperators {
+	if p.Threshold < 2 || p.Threshold > p.Operators || p.Operators > tbls.MaxOperators ||
+		len(j.dealers) > tbls.MaxOperators {
 		return nil, fmt.Errorf("cannot share a key %d of %d", p.Threshold, p.Operators)
 	}
 	b := &batch[P]{Party: p, job: j, group: g}
@@ -166,7 +167,8 @@ func (b *batch[P]) deal(ctx context.Context, commitments []byte, shares [][]byte
 func (b *batch[P]) commitments(key, dealer int) []*P {
 	points := make([]*P, b.Threshold)
 	for degree := range points {
-		if points[degree] = b.group.decode(item(b.dealings[dealer], key*b.Threshold+degree, b.group.size())); points[degree] == nil {
+		points[degree] = b.group.decode(item(b.dealings[dealer], key*b.Threshold+degree, b.group.size()))
+		if points[degree] == nil {
 			return nil
 		}
 	}
@@ -213,7 +215,8 @@ func (b *batch[P]) findBadCommitment(key int) error {
 			return &Fault{participant, "handed over something other than its old share"}
 		}
 	}
-	return errors.New("the old shares do not add up to their key, so too few operators hand them over or the cluster file is wrong")
+	return errors.New("the old shares do not add up to their key, " +
+		"so too few operators hand them over or the cluster file is wrong")
 }
 
 // open returns the shares that a dealer sent to an operator, or nil if they are malformed.
@@ -265,7 +268,8 @@ func (b *batch[P]) receive(keys []sharedKey) (complaint []byte, err error) {
 func (b *batch[P]) dealtFairly(opener hpke.PrivateKey, dealer, operator int) bool {
 	shares := b.open(opener, dealer, operator)
 	for key, share := range shares {
-		if !bytes.Equal(b.group.commit(share), b.group.encode(publicShare(b.group, b.commitments(key, dealer), operator))) {
+		if !bytes.Equal(b.group.commit(share),
+			b.group.encode(publicShare(b.group, b.commitments(key, dealer), operator))) {
 			return false
 		}
 	}

@@ -143,7 +143,9 @@ func (p Party) validatorKeys(ctx context.Context, count int, batch func(from, to
 			return Keys{}, err
 		}
 		for _, key := range keys {
-			validator := signer.Validator{PublicKey: tbls.PublicKey(key.public), Shares: make([]tbls.PublicKey, p.Operators)}
+			validator := signer.Validator{
+				PublicKey: tbls.PublicKey(key.public), Shares: make([]tbls.PublicKey, p.Operators),
+			}
 			for i, share := range key.shares {
 				validator.Shares[i] = tbls.PublicKey(share)
 			}

@@ -58,13 +58,17 @@ func (s *seat) Broadcast(ctx context.Context, payload []byte) ([][]byte, error) 
 	}
 }
 
-func together[T any](participants, operators int, edit func(round, from int, payload []byte) []byte, act func(Party) (T, error)) ([]T, []error) {
+func together[T any](participants, operators int, edit func(round, from int, payload []byte) []byte,
+	act func(Party) (T, error),
+) ([]T, []error) {
 	b := &board{rounds: map[int]*posts{}, size: participants, edit: edit}
 	results, errs := make([]T, participants), make([]error, participants)
 	var all sync.WaitGroup
 	for i := range participants {
 		all.Go(func() {
-			results[i], errs[i] = act(Party{Self: i, Operators: operators, Threshold: tbls.Quorum(operators), Network: &seat{board: b, self: i}})
+			results[i], errs[i] = act(Party{
+				Self: i, Operators: operators, Threshold: tbls.Quorum(operators), Network: &seat{board: b, self: i},
+			})
 		})
 	}
 	all.Wait()
@@ -73,7 +77,9 @@ func together[T any](participants, operators int, edit func(round, from int, pay
 
 func generate(t *testing.T, operators, count int) []Keys {
 	t.Helper()
-	keys, errs := together(operators, operators, nil, func(p Party) (Keys, error) { return p.Generate(t.Context(), count) })
+	keys, errs := together(operators, operators, nil, func(p Party) (Keys, error) {
+		return p.Generate(t.Context(), count)
+	})
 	checkKeys(t, keys, errs, operators, count)
 	return keys
 }
@@ -85,7 +91,8 @@ func checkKeys(t *testing.T, keys []Keys, errs []error, operators, count int) {
 		t.Fatal(err)
 	}
 	for i, k := range keys {
-		if !reflect.DeepEqual(k.Validators, keys[0].Validators) || len(k.Validators) != count || (k.Secrets == nil) != (i >= operators) {
+		if !reflect.DeepEqual(k.Validators, keys[0].Validators) || len(k.Validators) != count ||
+			(k.Secrets == nil) != (i >= operators) {
 			t.Fatalf("participant %d has other keys", i)
 		}
 	}
@@ -124,7 +131,9 @@ func TestConsensusKeySigns(t *testing.T) {
 	if err := errors.Join(errs...); err != nil {
 		t.Fatal(err)
 	}
-	signature, _ := keys[0].Combine(nil, map[int][]byte{0: keys[0].Share(nil), 1: keys[1].Share(nil), 3: keys[3].Share(nil)})
+	signature, _ := keys[0].Combine(nil, map[int][]byte{
+		0: keys[0].Share(nil), 1: keys[1].Share(nil), 3: keys[3].Share(nil),
+	})
 	if !keys[2].Verify(nil, signature) {
 		t.Error("no signature")
 	}
@@ -150,7 +159,8 @@ func TestReshareKeepsTheKeys(t *testing.T) {
 			})
 			checkKeys(t, keys, errs, c.after, 3)
 			for i, validator := range keys[0].Validators {
-				if before := old[0].Validators[i]; validator.PublicKey != before.PublicKey || slices.Contains(before.Shares, validator.Shares[0]) {
+				if before := old[0].Validators[i]; validator.PublicKey != before.PublicKey ||
+					slices.Contains(before.Shares, validator.Shares[0]) {
 					t.Errorf("validator %d has a new key or an old share", i)
 				}
 			}
@@ -161,7 +171,8 @@ func TestReshareKeepsTheKeys(t *testing.T) {
 func expectFault(t *testing.T, errs []error, culprit int, deed string) {
 	t.Helper()
 	for i, err := range errs {
-		if fault, _ := errors.AsType[*Fault](err); i != culprit && (fault == nil || fault.Participant != culprit || !strings.Contains(fault.Deed, deed)) {
+		if fault, _ := errors.AsType[*Fault](err); i != culprit &&
+			(fault == nil || fault.Participant != culprit || !strings.Contains(fault.Deed, deed)) {
 			t.Errorf("participant %d: %v", i, err)
 		}
 	}
@@ -183,13 +194,15 @@ func TestEditedMessagesNameTheirSender(t *testing.T) {
 		edit  func([]byte) []byte
 		deed  string
 	}{
-		"short promise":      {promise, func(p []byte) []byte { return p[1:] }, "malformed promise"},
-		"broken promise":     {promise, func(p []byte) []byte { p[0]++; return p }, "other commitments"},
-		"weak key":           {promise, func(p []byte) []byte { clear(p[32:]); return p }, "invalid encryption key"},
-		"short dealing":      {dealing, func(p []byte) []byte { return p[1:] }, "malformed dealing"},
-		"undecryptable":      {dealing, func(p []byte) []byte { p[len(p)-1]++; return p }, "wrong share"},
-		"complaint, no key":  {verdict, func([]byte) []byte { return []byte{0} }, "complained"},
-		"complaint, any key": {verdict, func([]byte) []byte { return append([]byte{0}, tbls.GenerateKey().Bytes()...) }, "complained"},
+		"short promise":     {promise, func(p []byte) []byte { return p[1:] }, "malformed promise"},
+		"broken promise":    {promise, func(p []byte) []byte { p[0]++; return p }, "other commitments"},
+		"weak key":          {promise, func(p []byte) []byte { clear(p[32:]); return p }, "invalid encryption key"},
+		"short dealing":     {dealing, func(p []byte) []byte { return p[1:] }, "malformed dealing"},
+		"undecryptable":     {dealing, func(p []byte) []byte { p[len(p)-1]++; return p }, "wrong share"},
+		"complaint, no key": {verdict, func([]byte) []byte { return []byte{0} }, "complained"},
+		"complaint, any key": {
+			verdict, func([]byte) []byte { return append([]byte{0}, tbls.GenerateKey().Bytes()...) }, "complained",
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, errs := together(4, 4, func(round, from int, payload []byte) []byte {
@@ -207,7 +220,8 @@ func TestEditedMessagesNameTheirSender(t *testing.T) {
 func TestCheatsAreNamed(t *testing.T) {
 	var outsideG1 []byte
 	for x := byte(1); outsideG1 == nil; x++ {
-		if candidate := append(append([]byte{0x80}, make([]byte, 46)...), x); new(blst.P1Affine).Uncompress(candidate) != nil {
+		if candidate := append(append([]byte{0x80}, make([]byte, 46)...),
+			x); new(blst.P1Affine).Uncompress(candidate) != nil {
 			outsideG1 = candidate
 		}
 	}
@@ -216,11 +230,13 @@ func TestCheatsAreNamed(t *testing.T) {
 		accuse bool
 		deed   string
 	}{
-		"one wrong share":      {spoil: func(_ []byte, shares [][]byte) { shares[3][63] ^= 1 }, deed: "wrong share"},
-		"share of zero":        {spoil: func(_ []byte, shares [][]byte) { clear(shares[0]) }, deed: "wrong share"},
-		"outside the subgroup": {spoil: func(c []byte, _ [][]byte) { copy(c[48:], outsideG1) }, deed: "not a valid point"},
-		"off the curve":        {spoil: func(c []byte, _ [][]byte) { clear(c) }, deed: "not a valid point"},
-		"false accusation":     {spoil: func([]byte, [][]byte) {}, accuse: true, deed: "complained"},
+		"one wrong share": {spoil: func(_ []byte, shares [][]byte) { shares[3][63] ^= 1 }, deed: "wrong share"},
+		"share of zero":   {spoil: func(_ []byte, shares [][]byte) { clear(shares[0]) }, deed: "wrong share"},
+		"outside the subgroup": {
+			spoil: func(c []byte, _ [][]byte) { copy(c[48:], outsideG1) }, deed: "not a valid point",
+		},
+		"off the curve":    {spoil: func(c []byte, _ [][]byte) { clear(c) }, deed: "not a valid point"},
+		"false accusation": {spoil: func([]byte, [][]byte) {}, accuse: true, deed: "complained"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			ctx, cancel := context.WithCancel(t.Context())

@@ -12,9 +12,9 @@ import (
 const (
 	// A batch is long enough to spread the cost of its pairings, and short enough to stay small in memory.
 	minBatch, maxBatch = 32, 512
-	// patience is how many false shares of one operator a batch looks for. Finding each costs pairings,
+	// maxForgeries is how many false shares of one operator a batch looks for. Finding each costs pairings,
 	// which an operator that sends nothing else must not be able to demand for every key.
-	patience = 2
+	maxForgeries = 2
 	// maxKeys is how many decompressed keys a Combiner keeps, at under 200 bytes each.
 	maxKeys = 1 << 17
 )
@@ -88,7 +88,8 @@ func (a *attempt) claimOf(operator int) (claim, bool) {
 	c, ok := newClaim(a.KeyShares[operator].point(), a.Digest, a.points[operator])
 	if n := a.scaledFor[operator]; ok && n > 0 {
 		factor := scale(n)
-		c.signature = new(blst.P2).MultNAccumulate(c.signature, toScalar(factor), min(factor.BitLen(), scalarBits)).ToAffine()
+		c.signature = new(blst.P2).MultNAccumulate(c.signature, toScalar(factor), min(factor.BitLen(), scalarBits)).
+			ToAffine()
 	}
 	return c, ok
 }
@@ -105,7 +106,7 @@ func (a *attempt) succeed(c claim) {
 
 func (c *Combiner) combineBatch(batch []*attempt) {
 	failed := c.finishTogether(batch)
-	if len(failed) > patience && rejectForgers(failed[:patience], failed[patience:]) {
+	if len(failed) > maxForgeries && rejectForgers(failed[:maxForgeries], failed[maxForgeries:]) {
 		failed = c.finishTogether(failed)
 	}
 	rejectFalseShares(failed)
@@ -154,7 +155,9 @@ func (c *Combiner) interpolateAll(batch []*attempt) (formed []*attempt, claims [
 }
 
 // interpolateFirst interpolates the points of the threshold lowest operators.
-func interpolateFirst[P, A any, PP projective[P]](cache *lagrangeCache, points map[int]*A, scaledFor map[int]int, threshold int) *P {
+func interpolateFirst[P, A any, PP projective[P]](cache *lagrangeCache, points map[int]*A, scaledFor map[int]int,
+	threshold int,
+) *P {
 	terms, chosen := make([]term, threshold), make([]*A, threshold)
 	for i, operator := range slices.Sorted(maps.Keys(points))[:threshold] {
 		terms[i], chosen[i] = term{operator, scaledFor[operator]}, points[operator]
@@ -195,9 +198,9 @@ func rejectFalseShares(batch []*attempt) {
 		}
 	}
 	for operator, attempts := range owners {
-		wrong := findFalse(claims[operator], patience)
+		wrong := findFalse(claims[operator], maxForgeries)
 		for i, a := range attempts {
-			if slices.Contains(wrong, i) || len(wrong) == patience && i > wrong[patience-1] {
+			if slices.Contains(wrong, i) || len(wrong) == maxForgeries && i > wrong[maxForgeries-1] {
 				a.reject(operator)
 			}
 		}

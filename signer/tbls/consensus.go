@@ -85,7 +85,9 @@ func NewConsensusKey(public ConsensusPublic, operator int, secret SecretKey) (*C
 		points = append(points, point)
 	}
 	public.Shares = slices.Clone(public.Shares)
-	return &ConsensusKey{public: public, secret: secret, key: points[0], keyShares: points[1:], negatedG2: negatedG2()}, nil
+	return &ConsensusKey{
+		public: public, secret: secret, key: points[0], keyShares: points[1:], negatedG2: negatedG2(),
+	}, nil
 }
 
 // Public returns the part that all operators have in common.

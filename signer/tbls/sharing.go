@@ -68,7 +68,8 @@ func Recover(shares map[int]SecretKey) (SecretKey, error) {
 
 func checkSize(n, threshold int) error {
 	if threshold < 1 || threshold > n || n > MaxOperators {
-		return fmt.Errorf("cannot share a key %d of %d: the threshold must be from 1 to the number of operators, which is at most %d",
+		return fmt.Errorf("cannot share a key %d of %d: the threshold must be from 1 to the number of operators, "+
+			"which is at most %d",
 			threshold, n, MaxOperators)
 	}
 	return nil

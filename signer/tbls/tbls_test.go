@@ -101,7 +101,8 @@ func TestExactlyTheQuorumsRecoverAndSign(t *testing.T) {
 			}
 		}
 		for i, got := range NewCombiner(Quorum(n)).Combine(partials) {
-			if enough := bits.OnesCount(uint(i+1)) >= Quorum(n); got.OK != enough || enough && got.Signature != want || got.Bad != nil {
+			if enough := bits.OnesCount(uint(i+1)) >= Quorum(n); got.OK != enough || enough && got.Signature != want ||
+				got.Bad != nil {
 				t.Fatalf("operators %b of %d: %+v", i+1, n, got)
 			}
 		}
@@ -112,7 +113,9 @@ func TestWeightsBeyondTheField(t *testing.T) {
 	k, message := share(t, MaxOperators), []byte("message")
 	operators := rand.New(rand.NewPCG(1, 2)).Perm(MaxOperators)[:Quorum(MaxOperators)]
 	digest := Hash(message)
-	for _, got := range NewCombiner(len(operators)).Combine([]Partial{k.partial(digest, operators...), k.scaled(digest, operators...)}) {
+	for _, got := range NewCombiner(len(operators)).Combine([]Partial{
+		k.partial(digest, operators...), k.scaled(digest, operators...),
+	}) {
 		if got.Signature != k.secret.Sign(message) {
 			t.Error("wrong signature")
 		}
@@ -176,7 +179,8 @@ func TestWrongScaledShareIsNamed(t *testing.T) {
 			t.Errorf("%s: taken for a point of G2: %v", name, ok)
 		}
 		got := NewCombiner(Quorum(n)).Combine([]Partial{p})[0]
-		if harmless := name == "outside the subgroup" && got.Bad == nil; got.Signature != k.secret.Sign(nil) || !harmless && !slices.Equal(got.Bad, []int{0}) {
+		if harmless := name == "outside the subgroup" && got.Bad == nil; got.Signature != k.secret.Sign(nil) ||
+			!harmless && !slices.Equal(got.Bad, []int{0}) {
 			t.Errorf("%s: %+v", name, got)
 		}
 	}
@@ -287,7 +291,9 @@ func TestLongBatchWithFaults(t *testing.T) {
 
 func TestOnlyASecondWrongShareCostsAnOperatorItsOthers(t *testing.T) {
 	k, digest := share(t, 4), Hash(nil)
-	for wrong, rejected := range map[string]string{"x....": "x....", ".x...": ".x...", "xx...": "xxxxx", "..xx.": "..xxx"} {
+	for wrong, rejected := range map[string]string{
+		"x....": "x....", ".x...": ".x...", "xx...": "xxxxx", "..xx.": "..xxx",
+	} {
 		var partials []Partial
 		for _, mark := range wrong {
 			p := k.scaled(digest, 0, 1, 2, 3)
@@ -341,7 +347,8 @@ func TestSignaturesAreEthereums(t *testing.T) {
 	const suite = "BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_"
 	secret, message := GenerateKey(), []byte("message")
 	key, signature := secret.PublicKey(), secret.Sign(message)
-	if !new(blst.P2Affine).VerifyCompressed(signature[:], true, key[:], true, message, []byte(suite)) || !key.Verify(message, signature) {
+	if !new(blst.P2Affine).VerifyCompressed(signature[:], true, key[:], true, message, []byte(suite)) ||
+		!key.Verify(message, signature) {
 		t.Error("it does not verify")
 	}
 	if key.Verify(nil, signature) || (PublicKey{0xc0}).Verify(message, Signature{0xc0}) || (PublicKey{0xc0}).Valid() {
@@ -362,7 +369,10 @@ func TestSecretsNeverPrint(t *testing.T) {
 		text += fmt.Sprintf(strings.Repeat(verb, 4), secret, &secret, keys[0], struct{ hidden SecretKey }{secret})
 	}
 	little := secret.scalar().ToLEndian()
-	for _, leak := range []string{hex.EncodeToString(secret.Bytes()[:8]), hex.EncodeToString(little[:8]), strings.Trim(fmt.Sprintf("%d", little[:8]), "[]")} {
+	for _, leak := range []string{
+		hex.EncodeToString(secret.Bytes()[:8]), hex.EncodeToString(little[:8]), strings.Trim(fmt.Sprintf("%d",
+			little[:8]), "[]"),
+	} {
 		if strings.Contains(text, leak) {
 			t.Fatalf("the secret is in %s", text)
 		}
@@ -387,7 +397,8 @@ func TestBadArguments(t *testing.T) {
 	}
 	var key PublicKey
 	want := GenerateKey().PublicKey()
-	if key.UnmarshalText([]byte(" "+strings.ToUpper(want.String()))) != nil || key != want || key.UnmarshalText([]byte("0x00")) == nil {
+	if key.UnmarshalText([]byte(" "+strings.ToUpper(want.String()))) != nil || key != want ||
+		key.UnmarshalText([]byte("0x00")) == nil {
 		t.Error("wrong text form")
 	}
 }
@@ -406,7 +417,8 @@ func TestConsensusKey(t *testing.T) {
 		return shares
 	}
 	want, _ := keys[0].Combine(message, sharesOf(0, 1, 2))
-	if !keys[3].Verify(message, want) || keys[3].Verify([]byte("other"), want) || keys[3].Verify(message, keys[0].Share(message)) {
+	if !keys[3].Verify(message, want) || keys[3].Verify([]byte("other"), want) ||
+		keys[3].Verify(message, keys[0].Share(message)) {
 		t.Fatal("wrong verdict")
 	}
 	if got, _ := keys[1].Combine(message, sharesOf(0, 1, 3)); !bytes.Equal(got, want) {
@@ -452,7 +464,8 @@ func TestConsensusKeyIsRestored(t *testing.T) {
 		t.Fatal(err)
 	}
 	secret, _ := ParseSecretKey(keys[1].Secret().Bytes())
-	if restored, err := NewConsensusKey(public, 1, secret); err != nil || !bytes.Equal(restored.Share(nil), keys[1].Share(nil)) {
+	if restored, err := NewConsensusKey(public, 1, secret); err != nil ||
+		!bytes.Equal(restored.Share(nil), keys[1].Share(nil)) {
 		t.Fatal(err)
 	}
 	if _, err := NewConsensusKey(public, 2, secret); err == nil {

@@ -68,9 +68,9 @@ func questions(f *fixture) map[string]func() (string, error) {
 func TestPlainlyWrongAnswerHasTheNextNodeAsked(t *testing.T) {
 	slots := regexp.MustCompile(`"slot":"\d+"`)
 	for name, spoil := range map[string]func(chain.Answer) chain.Answer{
-		"empty list":   func(a chain.Answer) chain.Answer { return always(http.StatusOK, `{"data":[]}`)(nil) },
-		"empty object": func(a chain.Answer) chain.Answer { return always(http.StatusOK, `{"data":{}}`)(nil) },
-		"null entry":   func(a chain.Answer) chain.Answer { return always(http.StatusOK, `{"data":[null]}`)(nil) },
+		"empty list":   func(chain.Answer) chain.Answer { return always(http.StatusOK, `{"data":[]}`)(nil) },
+		"empty object": func(chain.Answer) chain.Answer { return always(http.StatusOK, `{"data":{}}`)(nil) },
+		"null entry":   func(chain.Answer) chain.Answer { return always(http.StatusOK, `{"data":[null]}`)(nil) },
 		"no content":   func(chain.Answer) chain.Answer { return chain.Answer{Status: http.StatusNoContent} },
 		"cut":          func(a chain.Answer) chain.Answer { a.Body = a.Body[:len(a.Body)/2]; return a },
 		"stale": func(a chain.Answer) chain.Answer {

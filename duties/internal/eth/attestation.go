@@ -74,7 +74,8 @@ func (s *Spec) AggregateMessage(a *electra.AggregateAndProof) (*signer.Message, 
 }
 
 // SignedAggregate wraps an aggregator's signed message for publishing.
-func (s *Spec) SignedAggregate(a *electra.AggregateAndProof, signature phase0.BLSSignature) *spec.VersionedSignedAggregateAndProof {
+func (s *Spec) SignedAggregate(a *electra.AggregateAndProof, signature phase0.BLSSignature,
+) *spec.VersionedSignedAggregateAndProof {
 	return &spec.VersionedSignedAggregateAndProof{
 		Version: s.Version(a.Aggregate.Data.Slot),
 		Fulu:    &electra.SignedAggregateAndProof{Message: a, Signature: signature},
@@ -84,7 +85,8 @@ func (s *Spec) SignedAggregate(a *electra.AggregateAndProof, signature phase0.BL
 
 func gloasAggregate(a *electra.AggregateAndProof) *gloas.AggregateAndProof {
 	return &gloas.AggregateAndProof{
-		AggregatorIndex: a.AggregatorIndex, Aggregate: (*gloas.Attestation)(a.Aggregate), SelectionProof: a.SelectionProof,
+		AggregatorIndex: a.AggregatorIndex, Aggregate: (*gloas.Attestation)(a.Aggregate),
+		SelectionProof: a.SelectionProof,
 	}
 }
 

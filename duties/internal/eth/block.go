@@ -224,7 +224,9 @@ func (s *Spec) decodeSelfBuilt(data []byte) (*Block, error) {
 func (s *Spec) header(slot phase0.Slot, proposer phase0.ValidatorIndex, parent, state phase0.Root, body Container,
 ) (*phase0.BeaconBlockHeader, error) {
 	root, err := s.ssz.HashTreeRoot(body)
-	return &phase0.BeaconBlockHeader{Slot: slot, ProposerIndex: proposer, ParentRoot: parent, StateRoot: state, BodyRoot: root}, err
+	return &phase0.BeaconBlockHeader{
+		Slot: slot, ProposerIndex: proposer, ParentRoot: parent, StateRoot: state, BodyRoot: root,
+	}, err
 }
 
 // BlockMessage is what the proposer signs.
@@ -242,7 +244,8 @@ func (b *Block) NeedsBlobs() bool { return b.full != nil && len(b.Commitments) >
 
 // Signed wraps the block for publishing. Blinded blocks take a route of their own, so exactly one
 // of the results is set.
-func (b *Block) Signed(signature phase0.BLSSignature, blobs Blobs) (*api.VersionedSignedProposal, *api.VersionedSignedBlindedProposal) {
+func (b *Block) Signed(signature phase0.BLSSignature, blobs Blobs,
+) (*api.VersionedSignedProposal, *api.VersionedSignedBlindedProposal) {
 	switch {
 	case b.blinded != nil:
 		return nil, &api.VersionedSignedBlindedProposal{

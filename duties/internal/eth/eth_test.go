@@ -44,11 +44,13 @@ func TestSpecTakesItsTimesFromTheBeaconNode(t *testing.T) {
 
 func TestUnusableSpecIsRefused(t *testing.T) {
 	for key, want := range map[string]string{
-		"SECONDS_PER_SLOT": "slots last", "SLOTS_PER_EPOCH": "SLOTS_PER_EPOCH", "SYNC_COMMITTEE_SIZE": "sync committee", "FULU_FORK_EPOCH": "Fulu",
+		"SECONDS_PER_SLOT": "slots last", "SLOTS_PER_EPOCH": "SLOTS_PER_EPOCH",
+		"SYNC_COMMITTEE_SIZE": "sync committee", "FULU_FORK_EPOCH": "Fulu",
 	} {
 		values := ethtest.Values()
 		delete(values, key)
-		if _, err := eth.NewSpec(&apiv1.Genesis{GenesisTime: time.Now()}, values); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := eth.NewSpec(&apiv1.Genesis{GenesisTime: time.Now()}, values); err == nil ||
+			!strings.Contains(err.Error(), want) {
 			t.Errorf("without %s: %v", key, err)
 		}
 	}
@@ -70,14 +72,16 @@ func TestUnknownForkIsAnnouncedOnceScheduled(t *testing.T) {
 	if warning := spec.UnknownFork(); !strings.Contains(warning, `"heze" at epoch 50`) {
 		t.Errorf("scheduled: %q", warning)
 	}
-	if fork := spec.RandaoMessage(50 * 32).Fork; fork.CurrentVersion != (phase0.Version{8}) || fork.PreviousVersion != (phase0.Version{7}) {
+	if fork := spec.RandaoMessage(50 * 32).Fork; fork.CurrentVersion != (phase0.Version{8}) ||
+		fork.PreviousVersion != (phase0.Version{7}) {
 		t.Errorf("past it, messages are signed under %v", fork)
 	}
 }
 
 func TestRegistrationIsUnderTheBuilderDomainAndNotBeforeGenesis(t *testing.T) {
 	spec := ethtest.Spec(t, time.Unix(1606824023, 0), ethtest.Values())
-	registration, message, err := spec.Registration(phase0.BLSPubKey{}, bellatrix.ExecutionAddress{}, 1, time.Unix(5, 0))
+	registration, message, err := spec.Registration(phase0.BLSPubKey{}, bellatrix.ExecutionAddress{}, 1,
+		time.Unix(5, 0))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -101,7 +105,9 @@ func TestExitIsUnderCapellaWhateverTheFork(t *testing.T) {
 }
 
 func vote(slot phase0.Slot, index phase0.CommitteeIndex, source, target phase0.Epoch) *phase0.AttestationData {
-	return &phase0.AttestationData{Slot: slot, Index: index, Source: &phase0.Checkpoint{Epoch: source}, Target: &phase0.Checkpoint{Epoch: target}}
+	return &phase0.AttestationData{
+		Slot: slot, Index: index, Source: &phase0.Checkpoint{Epoch: source}, Target: &phase0.Checkpoint{Epoch: target},
+	}
 }
 
 func TestCheckAttestationData(t *testing.T) {
@@ -146,7 +152,10 @@ func TestCommitteesOnAnyPreset(t *testing.T) {
 	for _, c := range []struct {
 		bits []byte
 		want []phase0.CommitteeIndex
-	}{{[]byte{0b1010}, []phase0.CommitteeIndex{1, 3}}, {[]byte{1, 0, 0, 0, 0, 0, 0, 0x80}, []phase0.CommitteeIndex{0, 63}}} {
+	}{
+		{[]byte{0b1010}, []phase0.CommitteeIndex{1, 3}},
+		{[]byte{1, 0, 0, 0, 0, 0, 0, 0x80}, []phase0.CommitteeIndex{0, 63}},
+	} {
 		if got := eth.Committees(&eth.Aggregate{CommitteeBits: c.bits}); !slices.Equal(got, c.want) {
 			t.Errorf("%08b: %v", c.bits, got)
 		}
@@ -168,7 +177,8 @@ func selfBuilt(t testing.TB, spoil func(*apigloas.BlockContents)) []byte {
 	contents := &apigloas.BlockContents{Block: block, ExecutionPayloadEnvelope: &gloas.ExecutionPayloadEnvelope{
 		BuilderIndex: math.MaxUint64, BeaconBlockRoot: root, ExecutionRequests: new(gloas.ExecutionRequests),
 		Payload: &gloas.ExecutionPayload{
-			SlotNumber: uint64(ethtest.GloasSlot), FeeRecipient: bellatrix.ExecutionAddress{5}, BaseFeePerGas: new(uint256.Int),
+			SlotNumber: uint64(ethtest.GloasSlot), FeeRecipient: bellatrix.ExecutionAddress{5},
+			BaseFeePerGas: new(uint256.Int),
 		},
 	}}
 	spoil(contents)
@@ -211,7 +221,9 @@ func TestSelfBuiltPayloadIsCheckedAgainstItsBid(t *testing.T) {
 
 // Operators of different releases must read one another's proposals.
 func TestProposalBeginsWithItsFormAndTheDigestOfItsBlobs(t *testing.T) {
-	value := selfBuilt(t, func(c *apigloas.BlockContents) { c.Blobs, c.KZGProofs = []deneb.Blob{{1}}, []deneb.KZGProof{{2}} })
+	value := selfBuilt(t, func(c *apigloas.BlockContents) {
+		c.Blobs, c.KZGProofs = []deneb.Blob{{1}}, []deneb.KZGProof{{2}}
+	})
 	digest := sha256.Sum256(slices.Concat((&deneb.Blob{1})[:], (&deneb.KZGProof{2})[:]))
 	block, err := mainnet(t).DecodeBlock(ethtest.GloasSlot, value)
 	if err != nil || block.BlobsDigest != digest || !slices.Equal(value[:33], append([]byte{4}, digest[:]...)) {
@@ -223,13 +235,15 @@ func TestBlockOfAnotherSlotOrForkIsRefused(t *testing.T) {
 	spec := mainnet(t)
 	_, err := spec.DecodeBlock(6, ethtest.FuluBlock(t, spec, 5, bellatrix.ExecutionAddress{}))
 	expect(t, err, "for slot 5")
-	_, err = spec.DecodeBlock(ethtest.GloasSlot, ethtest.FuluBlock(t, spec, ethtest.GloasSlot, bellatrix.ExecutionAddress{}))
+	_, err = spec.DecodeBlock(ethtest.GloasSlot,
+		ethtest.FuluBlock(t, spec, ethtest.GloasSlot, bellatrix.ExecutionAddress{}))
 	expect(t, err, "not a gloas block")
 }
 
 func TestBlockThatIsOnlyCostlyToHashIsRefused(t *testing.T) {
 	spec := mainnet(t)
-	_, err := spec.DecodeBlock(5, ethtest.FuluBlock(t, spec, 5, bellatrix.ExecutionAddress{}, make([]bellatrix.Transaction, 70_000)...))
+	_, err := spec.DecodeBlock(5,
+		ethtest.FuluBlock(t, spec, 5, bellatrix.ExecutionAddress{}, make([]bellatrix.Transaction, 70_000)...))
 	expect(t, err, "70000 transactions")
 }
 

@@ -13,7 +13,9 @@ func (s *Spec) ExitMessage(exit *phase0.VoluntaryExit) (*signer.Message, error) 
 		return nil, err
 	}
 	message.Domain = domain(domainExit, s.capellaVersion, s.GenesisValidatorsRoot)
-	message.Fork = phase0.Fork{PreviousVersion: s.capellaVersion, CurrentVersion: s.capellaVersion, Epoch: s.capellaEpoch}
+	message.Fork = phase0.Fork{
+		PreviousVersion: s.capellaVersion, CurrentVersion: s.capellaVersion, Epoch: s.capellaEpoch,
+	}
 	return message, nil
 }
 

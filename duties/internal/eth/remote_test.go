@@ -26,9 +26,11 @@ func TestRemoteSignerSignsAnExitUnderCapella(t *testing.T) {
 		if err != nil || *exit != (phase0.VoluntaryExit{Epoch: phase0.Epoch(capella), ValidatorIndex: 7}) {
 			t.Fatalf("%v, %v", exit, err)
 		}
-		fork, forkErr := (&phase0.ForkData{CurrentVersion: phase0.Version{3}, GenesisValidatorsRoot: phase0.Root{1}}).HashTreeRoot()
+		fork, forkErr := (&phase0.ForkData{CurrentVersion: phase0.Version{3}, GenesisValidatorsRoot: phase0.Root{1}}).
+			HashTreeRoot()
 		object, objectErr := exit.HashTreeRoot()
-		root, err := (&phase0.SigningData{ObjectRoot: object, Domain: phase0.Domain(append([]byte{4, 0, 0, 0}, fork[:28]...))}).HashTreeRoot()
+		root, err := (&phase0.SigningData{ObjectRoot: object,
+			Domain: phase0.Domain(append([]byte{4, 0, 0, 0}, fork[:28]...))}).HashTreeRoot()
 		var result signer.Result
 		for range 15 { // a busy machine can miss the client's deadline
 			if result = s.Sign(t.Context(), []signer.Request{{Message: message}})[0]; s.Health() == nil {
@@ -57,13 +59,18 @@ func remoteSigner(t *testing.T, share tbls.SecretKey) (*signer.Signer, *signings
 	server, err := signingserver.Start(signingserver.Config{Keys: []tbls.SecretKey{share}, Dir: t.TempDir()})
 	check(err)
 	t.Cleanup(server.Close)
-	remote, err := signer.NewRemote(signer.RemoteConfig{URL: server.URL, CAFile: server.CAFile, CertFile: server.CertFile, KeyFile: server.KeyFile})
+	remote, err := signer.NewRemote(signer.RemoteConfig{
+		URL: server.URL, CAFile: server.CAFile, CertFile: server.CertFile, KeyFile: server.KeyFile,
+	})
 	check(err)
 	path := filepath.Join(t.TempDir(), "slashing.db")
 	check(slashing.Create(path, phase0.Root{}))
 	db, err := slashing.Open(path)
 	check(err)
-	s, err := signer.New(signer.Config{Threshold: 1, Validators: []signer.Validator{{Shares: []tbls.PublicKey{share.PublicKey()}}}, Remote: remote, Database: db})
+	s, err := signer.New(signer.Config{
+		Threshold: 1, Validators: []signer.Validator{{Shares: []tbls.PublicKey{share.PublicKey()}}}, Remote: remote,
+		Database: db,
+	})
 	check(err)
 	t.Cleanup(func() { _ = s.Close() })
 	check(s.Bind(signer.Chain{GenesisValidatorsRoot: phase0.Root{1}, SlotDuration: time.Second, SlotsPerEpoch: 32}))

@@ -169,7 +169,8 @@ func (s *Spec) ForkCount() int { return len(s.forks) }
 func (s *Spec) UnknownFork() string {
 	for _, f := range s.forks {
 		if f.rank == len(knownForks()) {
-			return fmt.Sprintf("the chain forks to %.32q at epoch %d, which this dvnode does not know: upgrade before then",
+			return fmt.Sprintf("the chain forks to %.32q at epoch %d, which this dvnode does not know: "+
+				"upgrade before then",
 				strings.ToLower(f.name), f.epoch)
 		}
 	}

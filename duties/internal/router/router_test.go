@@ -181,7 +181,8 @@ func FuzzReceive(f *testing.F) {
 				}
 				m.UnpackBlobs(0)
 				if err != nil || size != len(m.GetPartials()) {
-					t.Errorf("kept a message with %d bytes of partial signatures, and said %v", len(m.GetPartials()), err)
+					t.Errorf("kept a message with %d bytes of partial signatures, and said %v",
+						len(m.GetPartials()), err)
 				}
 			}
 		}

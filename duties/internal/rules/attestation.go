@@ -27,7 +27,7 @@ func (Attestation) UsuallyAgree() bool { return true }
 func (r Attestation) Encode(data attestationData) ([]byte, error) { return r.Spec.Encode(data) }
 
 // Decode reads the SSZ form.
-func (r Attestation) Decode(encoded []byte) (attestationData, error) {
+func (r Attestation) Decode(encoded []byte) (*phase0.AttestationData, error) {
 	data := new(phase0.AttestationData)
 	return data, r.Spec.Decode(data, encoded)
 }

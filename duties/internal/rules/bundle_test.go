@@ -114,7 +114,8 @@ func FuzzDecodeBundle(f *testing.F) {
 	f.Add(single)
 	f.Add([]byte{255, 255, 255, 255})
 	f.Fuzz(func(t *testing.T, encoded []byte) {
-		if b, err := rule.Decode(encoded); err == nil && (len(b.Parts) == 0 || len(b.Parts)*len(single) != len(encoded)) {
+		if b, err := rule.Decode(encoded); err == nil &&
+			(len(b.Parts) == 0 || len(b.Parts)*len(single) != len(encoded)) {
 			t.Errorf("%d parts from %d bytes", len(b.Parts), len(encoded))
 		}
 	})

@@ -25,7 +25,7 @@ func (PayloadAttestation) UsuallyAgree() bool { return true }
 func (r PayloadAttestation) Encode(data payloadData) ([]byte, error) { return r.Spec.Encode(data) }
 
 // Decode reads the SSZ form.
-func (r PayloadAttestation) Decode(encoded []byte) (payloadData, error) {
+func (r PayloadAttestation) Decode(encoded []byte) (*gloas.PayloadAttestationData, error) {
 	data := new(gloas.PayloadAttestationData)
 	return data, r.Spec.Decode(data, encoded)
 }

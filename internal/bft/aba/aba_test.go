@@ -161,9 +161,11 @@ func TestRule6(t *testing.T) {
 		outcome, estimate func(coin Bits) Bits
 		decides           bool
 	}{
-		"one bit and the coin agrees":    {func(s Bits) Bits { return s }, func(s Bits) Bits { return s }, true},
-		"one bit and the coin disagrees": {func(s Bits) Bits { return Both &^ s }, func(s Bits) Bits { return Both &^ s }, false},
-		"both bits":                      {func(Bits) Bits { return Both }, func(s Bits) Bits { return s }, false},
+		"one bit and the coin agrees": {func(s Bits) Bits { return s }, func(s Bits) Bits { return s }, true},
+		"one bit and the coin disagrees": {
+			func(s Bits) Bits { return Both &^ s }, func(s Bits) Bits { return Both &^ s }, false,
+		},
+		"both bits": {func(Bits) Bits { return Both }, func(s Bits) Bits { return s }, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := newProbe(t, Config{})

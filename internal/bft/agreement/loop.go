@@ -99,7 +99,8 @@ func New(config Config) (*Loop, error) {
 		return nil, errors.New("consensus needs Keys")
 	}
 	if config.Window < 1 || config.Depth < 1 {
-		return nil, fmt.Errorf("a window of %d rounds or a depth of %d slots is out of range", config.Window, config.Depth)
+		return nil, fmt.Errorf("a window of %d rounds or a depth of %d slots is out of range",
+			config.Window, config.Depth)
 	}
 	return &Loop{
 		config:  config,

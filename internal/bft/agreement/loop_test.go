@@ -45,7 +45,8 @@ func (r *replica) Verify(agreement.Slot) bool                          { return 
 // Reject waits for a correct sender's head, or a faulty one could keep the run from ever resting.
 func (r *replica) Reject(round uint64, _ int) bool {
 	for queue := range r.config.Replicas {
-		if head := r.Peek(r.Head(queue)); round == r.Round() && head != nil && head.Delivered() && string(head.Value().Data) == "same" {
+		if head := r.Peek(r.Head(queue)); round == r.Round() && head != nil && head.Delivered() &&
+			string(head.Value().Data) == "same" {
 			return true
 		}
 	}
@@ -122,10 +123,13 @@ func TestSimulation(t *testing.T) {
 		_ = w.Run(5e6)
 		for _, r := range correct {
 			if !slices.Equal(r.log, correct[0].log) {
-				w.Failf("total order: %d has %v and %d has %v", correct[0].config.Self, correct[0].log, r.config.Self, r.log)
+				w.Failf("total order: %d has %v and %d has %v", correct[0].config.Self, correct[0].log, r.config.Self,
+					r.log)
 			}
 		}
-		got := slices.DeleteFunc(slices.Sorted(slices.Values(correct[0].log)), func(entry string) bool { return !strings.HasSuffix(entry, "same") })
+		got := slices.DeleteFunc(slices.Sorted(slices.Values(correct[0].log)), func(entry string) bool {
+			return !strings.HasSuffix(entry, "same")
+		})
 		for _, entry := range want {
 			if i := slices.Index(got, entry); i < 0 || slices.Contains(got[i+1:], entry) {
 				w.Failf("validity and integrity: %s is not ordered exactly once in %v", entry, got)
@@ -159,7 +163,9 @@ func (l *lone) hear(from int, m wire.Message) error {
 
 func (l *lone) fill(queue int, sequence uint64, value string) {
 	proof := sim.Proof(public.Config{Replicas: 4, Sender: queue, Sequence: sequence}, []byte(value))
-	_ = l.hear(1, wire.Message{Kind: wire.Filler, Queue: queue, Number: sequence, Value: []byte(value), Signature: proof})
+	_ = l.hear(1, wire.Message{
+		Kind: wire.Filler, Queue: queue, Number: sequence, Value: []byte(value), Signature: proof,
+	})
 }
 
 func (l *lone) end(round uint64, bits aba.Bits) {
@@ -244,7 +250,8 @@ func TestResumeAsksForWhatWasDropped(t *testing.T) {
 	l.Resume(40, []uint64{9, 0, 0, 5})
 	l.Broadcast([]byte("b"))
 	l.Advance(time.Time{})
-	if want := []string{"REPEAT round=40 step=0", "RESEND queue=0/9", `SEND queue=3/5 "b"`}; !slices.Equal(l.sent, want) {
+	if want := []string{"REPEAT round=40 step=0", "RESEND queue=0/9",
+		`SEND queue=3/5 "b"`}; !slices.Equal(l.sent, want) {
 		t.Errorf("sent %q, want %q", l.sent, want)
 	}
 }

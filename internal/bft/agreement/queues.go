@@ -80,7 +80,8 @@ func (l *Loop) slot(at Slot) *slot {
 	}
 	// New has checked everything that vcbc.New does.
 	instance, _ := vcbc.New(vcbc.Config{
-		Domain: l.config.Domain, Replicas: l.config.Replicas, Sender: at.Queue, Sequence: at.Sequence, Keys: l.config.Keys,
+		Domain: l.config.Domain, Replicas: l.config.Replicas, Sender: at.Queue, Sequence: at.Sequence,
+		Keys: l.config.Keys,
 	})
 	q.slots[at.Sequence] = &slot{Instance: instance, Slot: at}
 	return q.slots[at.Sequence]
@@ -102,7 +103,8 @@ func (l *Loop) send(to int, s *slot, m wire.Message) {
 }
 
 func (l *Loop) receiveBroadcast(from int, m *wire.Message) error {
-	if !l.group.Has(m.Queue) || m.Kind == wire.Send && m.Queue != from || m.Kind == wire.Resend && m.Queue != l.config.Self {
+	if !l.group.Has(m.Queue) || m.Kind == wire.Send && m.Queue != from ||
+		m.Kind == wire.Resend && m.Queue != l.config.Self {
 		return fmt.Errorf("%v names the wrong queue, %d", m.Kind, m.Queue)
 	}
 	q := &l.queues[m.Queue]

@@ -37,7 +37,8 @@ func (l *Loop) open(round uint64) *roundState {
 				to = wire.Others
 			}
 			l.config.Send(to, wire.Message{
-				Kind: wire.Input + wire.Kind(m.Kind), Number: round, Step: m.Step, Bits: uint8(m.Bits), Signature: m.Share,
+				Kind: wire.Input + wire.Kind(m.Kind), Number: round, Step: m.Step, Bits: uint8(m.Bits),
+				Signature: m.Share,
 			})
 		},
 	})

@@ -7,7 +7,8 @@ import (
 
 func TestThresholds(t *testing.T) {
 	for g, want := range map[Group][4]int{
-		4: {2, 3, 3, 3}, 5: {2, 3, 4, 4}, 6: {2, 3, 4, 5}, 7: {3, 5, 5, 5}, 10: {4, 7, 7, 7}, 12: {4, 7, 8, 9}, 13: {5, 9, 9, 9},
+		4: {2, 3, 3, 3}, 5: {2, 3, 4, 4}, 6: {2, 3, 4, 5}, 7: {3, 5, 5, 5}, 10: {4, 7, 7, 7}, 12: {4, 7, 8, 9},
+		13: {5, 9, 9, 9},
 	} {
 		if got := [4]int{g.OneCorrect(), g.MostlyCorrect(), g.Quorum(), g.Responsive()}; got != want {
 			t.Errorf("n=%d: f+1, 2f+1, q, n-f are %v, want %v", g, got, want)
@@ -48,7 +49,8 @@ func TestTallyCountsEachReplicasFirstVote(t *testing.T) {
 	}
 	tally.Add(0, "a")
 	value, _ := tally.Reached(2)
-	if voters := slices.Collect(tally.For(value).Members()); !slices.Equal(voters, []int{0, 63}) || tally.Voted().Len() != 3 {
+	if voters := slices.Collect(tally.For(value).Members()); !slices.Equal(voters, []int{0, 63}) ||
+		tally.Voted().Len() != 3 {
 		t.Errorf("%q has the votes of %v", value, voters)
 	}
 }

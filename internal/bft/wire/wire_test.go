@@ -19,8 +19,12 @@ var full = Message{
 
 // The next release must still read these bytes.
 func TestFormatIsFixed(t *testing.T) {
-	m := Message{Kind: Echo, Queue: 2, Number: 300, Step: 4, Bits: 1, Hash: [32]byte{0xaa}, Signature: []byte{0xbb}, Value: []byte{0xcc}}
-	want := "0a33" + "0802" + "1002" + "18ac02" + "2004" + "2801" + "3220aa" + fmt.Sprintf("%062d", 0) + "3a01bb" + "4201cc"
+	m := Message{
+		Kind: Echo, Queue: 2, Number: 300, Step: 4, Bits: 1, Hash: [32]byte{0xaa}, Signature: []byte{0xbb},
+		Value: []byte{0xcc},
+	}
+	want := "0a33" + "0802" + "1002" + "18ac02" + "2004" + "2801" + "3220aa" + fmt.Sprintf("%062d",
+		0) + "3a01bb" + "4201cc"
 	if got := hex.EncodeToString(Append(nil, m)); got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
@@ -29,7 +33,8 @@ func TestFormatIsFixed(t *testing.T) {
 		Commit, Decided, Query, Want, Supply, Passed,
 	}
 	for i, kind := range kinds {
-		if got, err := Decode(nil, []byte{0x0a, 2, 0x08, byte(i + 1)}); err != nil || len(got) != 1 || got[0].Kind != kind {
+		if got, err := Decode(nil, []byte{0x0a, 2, 0x08, byte(i + 1)}); err != nil || len(got) != 1 ||
+			got[0].Kind != kind {
 			t.Errorf("kind %d is read as %v, not as %v: %v", i+1, got, kind, err)
 		}
 	}
@@ -91,10 +96,12 @@ func TestWhatALaterReleaseAddsIsSkipped(t *testing.T) {
 // Otherwise a peer could pad its frames, and have 12 MiB kept for each value or signature.
 func TestOnlyAValueThatFillsItsFrameHoldsOnToIt(t *testing.T) {
 	for padding, shared := range map[int]bool{0: true, 1000: false} {
-		frame := append(Append(nil, Message{Kind: Filler, Signature: []byte{1}, Value: bytes.Repeat([]byte{1}, 100)}), bytesField(9, padding)...)
+		frame := append(Append(nil, Message{Kind: Filler, Signature: []byte{1}, Value: bytes.Repeat([]byte{1}, 100)}),
+			bytesField(9, padding)...)
 		got, _ := Decode(nil, frame)
 		if clear(frame); got[0].Signature[0] != 1 || (got[0].Value[0] == 0) != shared {
-			t.Errorf("with %d bytes of padding, clearing the frame leaves signature %x and value %.1x", padding, got[0].Signature, got[0].Value)
+			t.Errorf("with %d bytes of padding, clearing the frame leaves signature %x and value %.1x",
+				padding, got[0].Signature, got[0].Value)
 		}
 	}
 }

@@ -148,7 +148,9 @@ func TestLogPageAndDoctorNameTheTrueCause(t *testing.T) {
 		allName(r, first, `operator 3 \(node3\) holds another cluster file`)
 		doctorNames(r, third, `operator 3 \(node3\) holds another cluster file`)
 		knock(r, first)
-		eventually(r, "the stranger is counted", func() bool { return first.Metric("dvnode_strangers_refused_total") > 0 })
+		eventually(r, "the stranger is counted", func() bool {
+			return first.Metric("dvnode_strangers_refused_total") > 0
+		})
 
 		const noQuorum = "no quorum: only 2 of 4 operators are linked"
 		allName(r, first, noQuorum)
@@ -203,7 +205,9 @@ func TestANodeWaitsForWhatIsLateAndRefusesWhatIsWrong(t *testing.T) {
 			n.Start()
 		}
 		first.AwaitReady()
-		eventually(r, "a slot is logged", func() bool { return strings.Contains(first.Log(), `"msg":"duties done","slot":`) })
+		eventually(r, "a slot is logged", func() bool {
+			return strings.Contains(first.Log(), `"msg":"duties done","slot":`)
+		})
 		first.Stop()
 		for line := range strings.Lines(first.Log()) {
 			if !strings.HasPrefix(line, "---") && !json.Valid([]byte(line)) {

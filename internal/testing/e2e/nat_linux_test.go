@@ -66,7 +66,8 @@ func TestHomesBehindRouters(t *testing.T) {
 				route := map[bool]string{true: "quic", false: "relayed"}[keepsPorts[i] && keepsPorts[j]]
 				eventually(r, fmt.Sprintf("the route from %d to %d is %s", i, j, route), func() bool {
 					return i == j ||
-						n.Metric("dvnode_operator_info", fmt.Sprintf(`operator="%d"`, j), fmt.Sprintf("route=%q", route)) == 1
+						n.Metric("dvnode_operator_info", fmt.Sprintf(`operator="%d"`, j), fmt.Sprintf("route=%q",
+							route)) == 1
 				})
 			}
 		}
@@ -102,7 +103,8 @@ func startRelay(r *run, internet *namespace) (printed string) {
 // newHome returns a network behind a router of its own, which lets in nothing unasked.
 func newHome(r *run, internet *namespace, number int, keepsPorts bool) *namespace {
 	router, home := newNamespace(r), newNamespace(r)
-	internet.sh(fmt.Sprintf("ip link add name home%d type veth peer name wan netns %d; ip link set home%[1]d master net up",
+	internet.sh(fmt.Sprintf("ip link add name home%d type veth peer name wan netns %d; "+
+		"ip link set home%[1]d master net up",
 		number, router.thread))
 	router.sh(fmt.Sprintf(`
 		ip address add %s/24 dev wan; ip link set wan up

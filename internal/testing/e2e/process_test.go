@@ -150,7 +150,8 @@ func (n *node) Metric(name string, labels ...string) (sum float64) {
 	_, page := n.Get("/metrics")
 	for line := range strings.Lines(page) {
 		lacks := func(label string) bool { return !strings.Contains(line, label) }
-		if (strings.HasPrefix(line, name+" ") || strings.HasPrefix(line, name+"{")) && !slices.ContainsFunc(labels, lacks) {
+		if (strings.HasPrefix(line, name+" ") || strings.HasPrefix(line, name+"{")) &&
+			!slices.ContainsFunc(labels, lacks) {
 			value, _ := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndex(line, " "):]), 64)
 			sum += value
 		}

@@ -29,7 +29,9 @@ func TestEveryMessageIsAccepted(t *testing.T) {
 	s := setup{
 		Referee: os.Getenv("DVNODE_REFEREE") != "", Validators: 6, House: 2, GloasEpoch: fork / 8,
 		Edit:   func(c *chain.Config) { c.SyncSeats = new(2) },
-		Create: []string{"--auth", "bls", "--mode", "paper"}, Flags: []string{"--builder", "--graffiti", "from the flag"},
+		Create: []string{"--auth", "bls", "--mode", "paper"}, Flags: []string{
+			"--builder", "--graffiti", "from the flag",
+		},
 	}
 	play(t, s, func(r *run) {
 		r.FaultAll(chain.Faults{Builder: true, Blobs: 1})
@@ -46,7 +48,8 @@ func TestEveryMessageIsAccepted(t *testing.T) {
 		})
 		fulu := r.Report(0, fork-1)
 		if blocks := fulu.Block.Done; !allDoneBut(fulu, "payload_attestation", "envelope") ||
-			fulu.Blinded == 0 || fulu.Blinded == blocks || fulu.Blobs != blocks || fulu.Graffiti["from the flag"] != blocks {
+			fulu.Blinded == 0 || fulu.Blinded == blocks || fulu.Blobs != blocks ||
+			fulu.Graffiti["from the flag"] != blocks {
 			r.Errorf("want every duty of Fulu, and builders' and local blocks with blobs and graffiti: %+v", fulu)
 		}
 		if fulu.Registrations != r.Validators || fulu.Preparations != r.Validators ||

@@ -75,7 +75,8 @@ func play(t *testing.T, s setup, scenario func(*run)) {
 	}
 	scenario(r)
 	if last := r.Report(0, 0); last.Slashable > 0 || last.Errors > 0 {
-		t.Errorf("%d faults in the chain itself, and %d slashable: %q", last.Errors, last.Slashable, last.SlashableDetails)
+		t.Errorf("%d faults in the chain itself, and %d slashable: %q",
+			last.Errors, last.Slashable, last.SlashableDetails)
 	}
 }
 
@@ -94,7 +95,7 @@ func (r *run) checkLogs() {
 
 // keepLogs writes the logs to a folder that outlives the test, and shows the end of each.
 func (r *run) keepLogs() {
-	dir, err := os.MkdirTemp("", "dvnode-logs-") //nolint:usetesting // It must outlive the test.
+	dir, err := os.MkdirTemp("", "dvnode-logs-") // It must outlive the test.
 	check(r, err)
 	keep := func(name, log string) {
 		check(r, os.WriteFile(filepath.Join(dir, name+".log"), []byte(log), 0o600))

@@ -105,7 +105,8 @@ func createCluster(t *testing.T) string {
 		Operators: 4, Validators: 1, Out: dir,
 		Addresses: []string{reserve(t), reserve(t), reserve(t), reserve(t)},
 		Terms: validator.Terms{
-			Network: "hoodi", FeeRecipient: firstRecipient, GasLimit: validator.DefaultGasLimit, Auth: "hmac", Mode: "fast",
+			Network: "hoodi", FeeRecipient: firstRecipient, GasLimit: validator.DefaultGasLimit, Auth: "hmac",
+			Mode: "fast",
 		},
 		Deposit: validator.Deposit{WithdrawalAddress: firstRecipient},
 		Console: validator.Console{Out: io.Discard, Err: io.Discard},

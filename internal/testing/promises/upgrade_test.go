@@ -70,7 +70,8 @@ func approveAtTwoAndTwo(c *cluster) {
 			return c.chain.Report(0, 0).ExitsIncluded > i
 		})
 		c.awaitBlock(round.recipient)
-		c.t.Logf("slot %d: operators %v have exited a validator and changed the fee recipient", c.slot(), round.approvers)
+		c.t.Logf("slot %d: operators %v have exited a validator and changed the fee recipient",
+			c.slot(), round.approvers)
 	}
 }
 

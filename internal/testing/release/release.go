@@ -104,7 +104,7 @@ func cached(t testing.TB, name string, create func(path string)) string {
 		return path
 	}
 	check(t, os.MkdirAll(dir, 0o755))
-	draft, err := os.MkdirTemp(dir, "draft-")
+	draft, err := os.MkdirTemp(dir, "draft-") //nolint:usetesting // It is renamed into the cache.
 	check(t, err)
 	defer os.RemoveAll(draft)
 	create(filepath.Join(draft, name))

@@ -122,8 +122,12 @@ func (w *World) forge(_ int, m wire.Message, send func(wire.Message)) {
 	}
 	send(m)
 	if m.Kind == wire.Send {
-		send(wire.Message{Kind: wire.Final, Queue: m.Queue, Number: m.Number, Hash: sha256.Sum256(m.Value), Signature: junk})
-		send(wire.Message{Kind: wire.Filler, Queue: w.Rand.IntN(w.Group.All()), Number: m.Number, Value: m.Value, Signature: junk})
+		send(wire.Message{
+			Kind: wire.Final, Queue: m.Queue, Number: m.Number, Hash: sha256.Sum256(m.Value), Signature: junk,
+		})
+		send(wire.Message{
+			Kind: wire.Filler, Queue: w.Rand.IntN(w.Group.All()), Number: m.Number, Value: m.Value, Signature: junk,
+		})
 	}
 }
 
@@ -170,7 +174,10 @@ func (w *World) replay(p *Process, elsewhere []wire.Message) Tamper {
 			if m.Kind.IsBroadcast() {
 				proof.Number = m.Number
 			}
-			send(wire.Message{Kind: wire.Filler, Queue: proof.Queue, Number: proof.Number, Value: heard.values[proof.Hash], Signature: proof.Signature})
+			send(wire.Message{
+				Kind: wire.Filler, Queue: proof.Queue, Number: proof.Number, Value: heard.values[proof.Hash],
+				Signature: proof.Signature,
+			})
 		}
 		send(m)
 	}

@@ -43,7 +43,9 @@ func (f *flatterer) Receive(from int, frame []byte) error {
 				continue
 			}
 			if b.ReceiveEcho(from, m.Hash, m.Signature); b.Deliver() {
-				f.Send(from, wire.Append(nil, wire.Message{Kind: wire.Final, Queue: f.ID, Number: m.Number, Hash: m.Hash, Signature: b.Value().Proof}))
+				f.Send(from, wire.Append(nil, wire.Message{
+					Kind: wire.Final, Queue: f.ID, Number: m.Number, Hash: m.Hash, Signature: b.Value().Proof,
+				}))
 			}
 		case wire.Input, wire.Init, wire.Aux, wire.Conf, wire.Finish, wire.Commit, wire.Decided:
 			f.Send(from, wire.Append(nil, m))
@@ -60,12 +62,15 @@ func (f *flatterer) flatter(peer int, m wire.Message) {
 			f.own[name].ReceiveEcho(accomplice, hash, f.broadcast(accomplice, f.ID, m).Echo())
 		}
 	}
-	echo := wire.Message{Kind: wire.Echo, Queue: peer, Number: m.Number, Hash: hash, Signature: f.broadcast(f.ID, peer, m).Echo()}
+	echo := wire.Message{
+		Kind: wire.Echo, Queue: peer, Number: m.Number, Hash: hash, Signature: f.broadcast(f.ID, peer, m).Echo(),
+	}
 	m.Queue = f.ID
 	f.Send(peer, wire.Append(wire.Append(nil, echo), m))
 }
 
 // broadcast returns signer's view of a broadcast of m's value by sender.
 func (f *flatterer) broadcast(signer, sender int, m wire.Message) *vcbc.Instance {
-	return View(signer, vcbc.Config{Domain: f.domain, Replicas: f.world.Group.All(), Sender: sender, Sequence: m.Number}, m.Value)
+	return View(signer,
+		vcbc.Config{Domain: f.domain, Replicas: f.world.Group.All(), Sender: sender, Sequence: m.Number}, m.Value)
 }

@@ -13,12 +13,15 @@ import (
 func TestConsensusGoesThroughTheProxies(t *testing.T) {
 	const delay = 20 * time.Millisecond
 	for inputs, delays := range map[Inputs]float64{Same: 2, Distinct: 4} {
-		result, err := Consensus(t.Context(), ConsensusConfig{Setup: Setup{Operators: 4, Delay: delay, Crashed: 1}, Inputs: inputs, Instances: 3, Size: 100})
+		result, err := Consensus(t.Context(), ConsensusConfig{
+			Setup: Setup{Operators: 4, Delay: delay, Crashed: 1}, Inputs: inputs, Instances: 3, Size: 100,
+		})
 		if err != nil {
 			t.Fatal(err)
 		}
 		// A late starter needs one delay less.
-		if result.Decided != 3 || result.P50 < (delays-1)*milliseconds(delay) || result.CPU <= 0 || result.Messages < 18 || result.Bytes < 900 {
+		if result.Decided != 3 || result.P50 < (delays-1)*milliseconds(delay) || result.CPU <= 0 ||
+			result.Messages < 18 || result.Bytes < 900 {
 			t.Errorf("%s inputs:\n%v", inputs, result)
 		}
 	}
@@ -43,10 +46,12 @@ func TestBroadcastDeliversThroughACrash(t *testing.T) {
 		var result BroadcastResult
 		var err error
 		// A busy machine may order nothing in a short run.
-		for config.Duration = 300 * time.Millisecond; err == nil && result.Requests == 0 && config.Duration < time.Minute; config.Duration *= 4 {
+		for config.Duration = 300 * time.Millisecond; err == nil && result.Requests == 0 &&
+			config.Duration < time.Minute; config.Duration *= 4 {
 			result, err = Broadcast(t.Context(), config)
 		}
-		if err != nil || result.Throughput <= 0 || result.Sigma < 1 || result.Pause <= 0 || len(result.Heap) != heapParts {
+		if err != nil || result.Throughput <= 0 || result.Sigma < 1 || result.Pause <= 0 ||
+			len(result.Heap) != heapParts {
 			t.Errorf("%v\n%v", err, result)
 		}
 	}
@@ -54,7 +59,9 @@ func TestBroadcastDeliversThroughACrash(t *testing.T) {
 
 func TestBadSettingsAreExplained(t *testing.T) {
 	_, tooMany := Consensus(t.Context(), ConsensusConfig{Setup: Setup{Operators: 7, Crashed: 3}})
-	_, nobody := Broadcast(t.Context(), BroadcastConfig{Setup: Setup{Operators: 4}, Batch: 1, Size: 8, Duration: time.Second, CrashAt: 1})
+	_, nobody := Broadcast(t.Context(), BroadcastConfig{
+		Setup: Setup{Operators: 4}, Batch: 1, Size: 8, Duration: time.Second, CrashAt: 1,
+	})
 	_, tooQuiet := Blocks(t.Context(), BlocksConfig{Setup: Setup{Operators: 7, Crashed: 1, Silent: 2}})
 	for part, err := range map[string]error{
 		"--silent must be from 0 to 1":  tooQuiet,

@@ -102,7 +102,8 @@ func Broadcast(ctx context.Context, config BroadcastConfig) (BroadcastResult, er
 			}
 		})
 	}
-	lives := slices.Concat(slices.Repeat([]context.Context{ctx}, r.live()), slices.Repeat([]context.Context{doomed}, r.Crashed))
+	lives := slices.Concat(slices.Repeat([]context.Context{ctx}, r.live()),
+		slices.Repeat([]context.Context{doomed}, r.Crashed))
 	if err := r.startNodes(lives); err != nil {
 		return BroadcastResult{}, err
 	}

@@ -158,7 +158,8 @@ func (c *cluster) await(ctx context.Context, operators int, wanted func(p2p.Peer
 				break
 			}
 			if time.Now().After(deadline) {
-				return fmt.Errorf("the link from operator %d to %d has not settled in %v (%s); try fewer operators or a shorter delay",
+				return fmt.Errorf("the link from operator %d to %d has not settled in %v (%s); "+
+					"try fewer operators or a shorter delay",
 					i, peers[late].Operator, linkLimit, peers[late].Problem)
 			}
 			if err := sleep(ctx, 10*time.Millisecond); err != nil {

@@ -44,7 +44,10 @@ func (h *histogram) latency() Latency {
 	if h.count == 0 {
 		return Latency{}
 	}
-	return Latency{milliseconds(h.quantile(0.5)), milliseconds(h.quantile(0.99)), milliseconds(time.Duration(h.sum / float64(h.count)))}
+	return Latency{
+		milliseconds(h.quantile(0.5)), milliseconds(h.quantile(0.99)),
+		milliseconds(time.Duration(h.sum / float64(h.count))),
+	}
 }
 
 func milliseconds(d time.Duration) float64 { return rounded(float64(d) / float64(time.Millisecond)) }

@@ -59,7 +59,8 @@ func (c Config) check() error {
 	case c.SlotTime != 0 && c.SlotTime < minSlotTime || c.SlotTime > maxSlotTime || c.SlotTime%time.Millisecond != 0:
 		return fmt.Errorf("--slot-time must be whole milliseconds from %v to %v", minSlotTime, maxSlotTime)
 	case c.Crash < 0 || c.Crash >= c.Operators:
-		return fmt.Errorf("--crash must be from 0 to %d, so that an operator is left to tell what happens", c.Operators-1)
+		return fmt.Errorf("--crash must be from 0 to %d, so that an operator is left to tell what happens",
+			c.Operators-1)
 	}
 	return nil
 }
@@ -101,7 +102,10 @@ func Run(ctx context.Context, config Config) error {
 		addresses = append(addresses, address)
 	}
 	cluster, err := validator.CreateCluster(ctx, validator.ClusterConfig{
-		Terms:     validator.Terms{Network: preset.Network(), FeeRecipient: address, GasLimit: validator.DefaultGasLimit, Auth: "hmac", Mode: "fast"},
+		Terms: validator.Terms{
+			Network: preset.Network(), FeeRecipient: address, GasLimit: validator.DefaultGasLimit, Auth: "hmac",
+			Mode: "fast",
+		},
 		Deposit:   validator.Deposit{WithdrawalAddress: address},
 		Operators: d.Operators, Addresses: addresses, Validators: d.Validators, Out: filepath.Join(dir, "cluster"),
 	})
@@ -214,7 +218,8 @@ func (d *devnet) play(ctx context.Context, first phase0.Slot) error {
 		return fmt.Errorf("%s missed: %s", counted(missed, "duty was", "duties were"), d.cause(report))
 	}
 	if report.Slashable > 0 {
-		return errors.New("the cluster signed something slashable, which is a bug to report: " + report.SlashableDetails[0])
+		return errors.New("the cluster signed something slashable, which is a bug to report: " +
+			report.SlashableDetails[0])
 	}
 	return nil
 }
@@ -223,7 +228,8 @@ func (d *devnet) play(ctx context.Context, first phase0.Slot) error {
 func (d *devnet) awaitEnd(ctx context.Context, slot phase0.Slot) bool {
 	const longestDuty = 3 // slots
 	for pause := time.Until(d.chain.SlotStart(slot + 1)); sleep(ctx, pause); pause = d.SlotTime / 10 {
-		if done, due := count(d.chain.Report(slot, slot)); done >= due || time.Now().After(d.chain.SlotStart(slot+longestDuty)) {
+		if done, due := count(d.chain.Report(slot, slot)); done >= due ||
+			time.Now().After(d.chain.SlotStart(slot+longestDuty)) {
 			return true
 		}
 	}
@@ -232,14 +238,16 @@ func (d *devnet) awaitEnd(ctx context.Context, slot phase0.Slot) bool {
 
 func (d *devnet) cause(report *chain.Report) string {
 	if running := len(d.nodes); running < d.quorum() {
-		return fmt.Sprintf("only %d of %d operators were left, and it takes %d to sign; --crash %d is the most that this cluster survives",
+		return fmt.Sprintf("only %d of %d operators were left, and it takes %d to sign; "+
+			"--crash %d is the most that this cluster survives",
 			running, d.Operators, d.quorum(), d.Operators-d.quorum())
 	}
 	cause := d.journal.lastCause()
 	if report.Rejected > 0 {
 		cause = "the chain rejected a message in " + report.RejectedReasons[0]
 	}
-	return fmt.Sprintf("%s; on a slow or busy machine, try --slot-time %v", cmp.Or(cause, "they were not ready in time"), min(3*d.SlotTime, maxSlotTime))
+	return fmt.Sprintf("%s; on a slow or busy machine, try --slot-time %v",
+		cmp.Or(cause, "they were not ready in time"), min(3*d.SlotTime, maxSlotTime))
 }
 
 func sleep(ctx context.Context, d time.Duration) bool {

@@ -107,7 +107,8 @@ func dueOf(tally chain.Tally) int {
 
 // printSummary returns the number of missed duties.
 func (d *devnet) printSummary(report *chain.Report) (missed int) {
-	d.printf("\n"+summaryLine, fmt.Sprintf("Slots %d to %d", report.From, report.To), "due", "done", "median", "slowest")
+	d.printf("\n"+summaryLine, fmt.Sprintf("Slots %d to %d",
+		report.From, report.To), "due", "done", "median", "slowest")
 	done := 0
 	for kind, tally := range report.Tallies() {
 		if dueOf(tally) > 0 {
@@ -118,7 +119,8 @@ func (d *devnet) printSummary(report *chain.Report) (missed int) {
 	}
 	d.printf("\n%s done, %d missed, %d slashable.\n", counted(done, "duty", "duties"), missed, report.Slashable)
 	if missed == 0 && d.Crash == 0 && d.Slots > 0 {
-		d.printf("Next, try --crash %d to lose operators on the way, or --slots 0 to keep the status page up.\n", d.Operators-d.quorum())
+		d.printf("Next, try --crash %d to lose operators on the way, or --slots 0 to keep the status page up.\n",
+			d.Operators-d.quorum())
 	}
 	return missed
 }

@@ -16,7 +16,7 @@ import (
 // rank gives TCP a head start. The swarm dials eight addresses of a peer at a time,
 // and persistent dials do not make way, so it picks eight at random.
 func (r *redialer) rank(addresses []ma.Multiaddr) []network.AddrDelay {
-	delay := [...]time.Duration{TCP: 0, Relayed: 300 * time.Millisecond, QUIC: min(3*r.patience, HandshakeTimeout*2/3)}
+	delay := [...]time.Duration{TCP: 0, Relayed: 300 * time.Millisecond, QUIC: min(3*r.stagger, HandshakeTimeout*2/3)}
 	room := [...]int{TCP: 4, Relayed: 2, QUIC: 2}
 	var ranked []network.AddrDelay
 	for _, i := range rand.Perm(len(addresses)) {
@@ -31,14 +31,15 @@ func (r *redialer) rank(addresses []ma.Multiaddr) []network.AddrDelay {
 // A redialer retries below the swarm, which tries an address only once for as long
 // as any other address of the same peer is still being tried.
 type redialer struct {
-	patience time.Duration
-	failed   func(peer.ID, ma.Multiaddr, error)
-	wanted   sync.Map // of the peer.IDs within Persist
+	stagger time.Duration
+	failed  func(peer.ID, ma.Multiaddr, error)
+	wanted  sync.Map // of the peer.IDs within Persist
 }
 
 const minPause, maxPause = 50 * time.Millisecond, 500 * time.Millisecond
 
-func (r *redialer) dial(ctx context.Context, via transport.Transport, address ma.Multiaddr, id peer.ID) (transport.CapableConn, error) {
+func (r *redialer) dial(ctx context.Context, via transport.Transport, address ma.Multiaddr, id peer.ID,
+) (transport.CapableConn, error) {
 	punching, _ := network.GetForceDirectDial(ctx)
 	if _, wanted := r.wanted.Load(id); !wanted || punching {
 		return via.Dial(ctx, address, id)
@@ -61,9 +62,9 @@ func (r *redialer) dial(ctx context.Context, via transport.Transport, address ma
 			_ = conn.Close()
 		}
 	}
-	patience := r.patience
+	stagger := r.stagger
 	if RouteOf(address) != TCP {
-		patience = HandshakeTimeout // these time out or repeat their first packet by themselves
+		stagger = HandshakeTimeout // these time out or repeat their first packet by themselves
 	}
 	next, pause := time.NewTimer(0), minPause
 	defer next.Stop()
@@ -71,7 +72,7 @@ func (r *redialer) dial(ctx context.Context, via transport.Transport, address ma
 		select {
 		case <-next.C:
 			// An attempt begun while packets were dropped may hang long after they flow again.
-			next.Reset(patience)
+			next.Reset(stagger)
 			go attempt()
 		case err := <-failed:
 			r.failed(id, address, err)

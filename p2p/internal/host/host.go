@@ -45,8 +45,8 @@ type Options struct {
 	Addresses func(peer.ID) []ma.Multiaddr
 	// DialFailed hears of each failed attempt within Persist.
 	DialFailed func(peer.ID, ma.Multiaddr, error)
-	// Patience is how long Persist waits for an attempt before it starts another beside it.
-	Patience time.Duration
+	// Stagger is how long Persist waits for an attempt before it starts another beside it.
+	Stagger time.Duration
 	// Circuits lets the host dial and be dialled through relays.
 	Circuits bool
 	// Window, if set, replaces streamWindow on TCP.
@@ -97,7 +97,7 @@ func New(options Options) (*Host, error) {
 		return nil, errors.Join(err, store.Close())
 	}
 	bus, gate := eventbus.NewBus(), &gater{options.Peers, options.Refused}
-	h := &Host{redialer: &redialer{patience: options.Patience, failed: options.DialFailed}}
+	h := &Host{redialer: &redialer{stagger: options.Stagger, failed: options.DialFailed}}
 	h.swarm, err = swarm.NewSwarm(id, addressBook{store, options.Addresses}, bus,
 		swarm.WithConnectionGater(gate), swarm.WithResourceManager(resources), swarm.WithDialRanker(h.redialer.rank),
 		swarm.WithDialTimeout(HandshakeTimeout), swarm.WithDialTimeoutLocal(HandshakeTimeout),
@@ -143,7 +143,8 @@ func (h *Host) addTransports(key crypto.PrivKey, gate *gater, options Options) (
 	if err := h.startQUIC(key, gate); err != nil {
 		return err
 	}
-	err = errors.Join(h.swarm.AddTransport(persistent{overTCP, h.redialer}), h.swarm.AddTransport(persistent{secondBest{h.overQUIC}, h.redialer}))
+	err = errors.Join(h.swarm.AddTransport(persistent{overTCP, h.redialer}),
+		h.swarm.AddTransport(persistent{secondBest{h.overQUIC}, h.redialer}))
 	if err != nil || !options.Circuits {
 		return err
 	}

@@ -59,7 +59,9 @@ func newResourceManager(peers int) (network.ResourceManager, error) {
 			Memory:         rcmgr.LimitVal64(32+2*peers) << 20,
 		},
 		// A relay counts a circuit against both of its ends, so one caller must not be able to fill that count.
-		ProtocolPeer: map[protocol.ID]rcmgr.ResourceLimits{circuit.ProtoIDv2Hop: {StreamsInbound: rcmgr.LimitVal(8 + 2*peers)}},
+		ProtocolPeer: map[protocol.ID]rcmgr.ResourceLimits{
+			circuit.ProtoIDv2Hop: {StreamsInbound: rcmgr.LimitVal(8 + 2*peers)},
+		},
 	}
 	// The defaults, 8 connections for an IP address and a new one every 5 s, would
 	// shut out operators that share a router.

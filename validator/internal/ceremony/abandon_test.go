@@ -47,7 +47,7 @@ func (w *world) finishWherePossible(plan *Plan) {
 // liveClusters counts the clusters that have a threshold of operators able to sign.
 func (w *world) liveClusters() (live int) {
 	able := map[cluster.Hash]int{}
-	for _, name := range strings.Split("abcdefg", "") {
+	for name := range strings.SplitSeq("abcdefg", "") {
 		if hash := w.canSign(name); hash != (cluster.Hash{}) {
 			if able[hash]++; able[hash] == w.member(name).Cluster.Threshold() {
 				live++

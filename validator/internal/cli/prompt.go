@@ -12,7 +12,8 @@ import (
 func ReadYes(ctx context.Context, answers io.Reader) (bool, error) {
 	answer := make(chan string, 1)
 	go func() { // a read from a terminal cannot be interrupted
-		line, _ := bufio.NewReader(io.LimitReader(cmp.Or[io.Reader](answers, strings.NewReader("")), 1<<10)).ReadString('\n')
+		line, _ := bufio.NewReader(io.LimitReader(cmp.Or[io.Reader](answers, strings.NewReader("")), 1<<10)).
+			ReadString('\n')
 		answer <- strings.ToLower(strings.Trim(line, " \t\r\n\uFEFF"))
 	}()
 	select {

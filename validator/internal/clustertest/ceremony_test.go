@@ -75,7 +75,8 @@ func TestCeremonyThenReshare(t *testing.T) {
 	clustertest.Run(t, setup, func(c *clustertest.Cluster) {
 		stay, newcomer := c.Operators[:3:3], c.Newcomer(3)
 		plan := ops.PlanConfig{
-			DataDir: stay[0].Config.DataDir, Remove: []string{c.Operators[3].String()}, Add: []string{recordOf(c, newcomer)},
+			DataDir: stay[0].Config.DataDir, Remove: []string{c.Operators[3].String()},
+			Add: []string{recordOf(c, newcomer)},
 			Out: filepath.Join(c.TempDir(), "plan.json"),
 		}
 		c.Check(ops.PlanReshare(plan))
@@ -103,7 +104,8 @@ func TestCeremonyThenReshare(t *testing.T) {
 			}
 		}
 		if attested < before.Attestation.Done {
-			c.Errorf("the newcomer knows of %d validators' attestations, and %d attested", attested, before.Attestation.Done)
+			c.Errorf("the newcomer knows of %d validators' attestations, and %d attested",
+				attested, before.Attestation.Done)
 		}
 
 		// Without operator 2, there is no quorum but with the newcomer.

@@ -48,9 +48,9 @@ const (
 	headStart = 6 * time.Second
 	// beaconLatency keeps time moving under a client that asks again at once.
 	beaconLatency = 2 * time.Millisecond
-	// patience is how long Eventually waits, and pollTime how often it looks.
-	patience, pollTime = 40 * SlotTime, 250 * time.Millisecond
-	logTail            = 25
+	// waitLimit is how long Eventually waits, and pollTime how often it looks.
+	waitLimit, pollTime = 40 * SlotTime, 250 * time.Millisecond
+	logTail             = 25
 )
 
 // Setup describes a cluster and its chain. The zero value is four operators with 32 of a chain's 64
@@ -209,7 +209,7 @@ func (c *Cluster) finish() {
 
 // showLogs prints the end of each log, and writes the whole to a folder that outlives the test.
 func (c *Cluster) showLogs() {
-	dir, err := os.MkdirTemp("", "dvnode-logs-") //nolint:usetesting // It must outlive the test.
+	dir, err := os.MkdirTemp("", "dvnode-logs-") // It must outlive the test.
 	c.Check(err)
 	for i, o := range c.all {
 		c.Check(os.WriteFile(filepath.Join(dir, fmt.Sprintf("node%d.log", i)), []byte(o.Log()), 0o600))
@@ -242,7 +242,7 @@ func (c *Cluster) Sleep(d time.Duration) {
 // Eventually lets the cluster run until a condition holds, for at most 40 slots.
 func (c *Cluster) Eventually(what string, holds func() bool) {
 	c.Helper()
-	for deadline := time.Now().Add(patience); !holds(); c.Sleep(pollTime) {
+	for deadline := time.Now().Add(waitLimit); !holds(); c.Sleep(pollTime) {
 		if time.Now().After(deadline) {
 			c.Fatalf("waited in vain, up to slot %d, until %s", c.Slot(), what)
 		}

@@ -38,7 +38,9 @@ func TestDoppelgangerIsSeen(t *testing.T) {
 			o.AwaitStatus("live elsewhere in epoch")
 			c.Says(o.NotReady(), "live elsewhere")
 		}
-		c.Eventually("the log says why", func() bool { return strings.Contains(first.Log(), "dvnode doppelganger clear") })
+		c.Eventually("the log says why", func() bool {
+			return strings.Contains(first.Log(), "dvnode doppelganger clear")
+		})
 		c.Says(first.Do(func(cmd clustertest.Command) error {
 			return ops.WriteStatus(cmd.Ctx, cmd.Console.Out, cmd.Dir, false)
 		}), "live elsewhere")
@@ -55,7 +57,8 @@ func TestDoppelgangerIsSeen(t *testing.T) {
 		for _, o := range c.Operators {
 			o.Stop()
 			history, err := ops.ExportSlashing(o.Config.DataDir)
-			if c.Check(err); strings.Contains(string(history), "target_epoch") || strings.Contains(string(history), `"slot"`) {
+			c.Check(err)
+			if strings.Contains(string(history), "target_epoch") || strings.Contains(string(history), `"slot"`) {
 				c.Errorf("%s has signed: %s", o, history)
 			}
 			o.Config.Doppelganger = true
@@ -65,7 +68,8 @@ func TestDoppelgangerIsSeen(t *testing.T) {
 
 		watched := c.Slot()/8*8 + 8
 		for _, o := range c.Operators {
-			c.Says(o.Do(func(cmd clustertest.Command) error { return ops.ClearSighting(cmd.Ctx, cmd.Approval()) }), "Cleared")
+			c.Says(o.Do(func(cmd clustertest.Command) error { return ops.ClearSighting(cmd.Ctx, cmd.Approval()) }),
+				"Cleared")
 		}
 		c.NothingSigned(watched, watched+12)
 		first.AwaitReady()

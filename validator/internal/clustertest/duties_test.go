@@ -62,7 +62,8 @@ func TestSyncCommitteeChanges(t *testing.T) {
 	setup := clustertest.Setup{FirstSlot: period - 4, GloasEpoch: 256, Validators: 4, SyncSeats: 2}
 	clustertest.Run(t, setup, func(c *clustertest.Cluster) {
 		if report := c.Perfect(period-4, period+2); report.SyncMessage.Done != 7 || report.SyncSubscriptions != 2 {
-			c.Errorf("%d sync messages, and %d validators subscribed", report.SyncMessage.Done, report.SyncSubscriptions)
+			c.Errorf("%d sync messages, and %d validators subscribed",
+				report.SyncMessage.Done, report.SyncSubscriptions)
 		}
 	})
 }
@@ -105,8 +106,10 @@ func TestBuilderAcrossTheFork(t *testing.T) {
 		c.Until(30)
 		c.Operators[0].Kill()
 		requirePaid(c, c.Perfect(28, 35))
-		if fulu, gloas := c.Peek(28, 31), c.Peek(32, 35); fulu.Blinded == 0 || gloas.Blinded == 0 || fulu.Registrations == 0 {
-			c.Errorf("%d and %d blocks from builders, and %d registrations", fulu.Blinded, gloas.Blinded, fulu.Registrations)
+		if fulu, gloas := c.Peek(28, 31), c.Peek(32, 35); fulu.Blinded == 0 || gloas.Blinded == 0 ||
+			fulu.Registrations == 0 {
+			c.Errorf("%d and %d blocks from builders, and %d registrations",
+				fulu.Blinded, gloas.Blinded, fulu.Registrations)
 		}
 	})
 }

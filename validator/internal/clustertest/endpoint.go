@@ -336,7 +336,8 @@ func (e *endpoint) describe(p *peer) p2p.PeerStatus {
 	switch {
 	case s.Up:
 		s.Route = "tcp"
-		s.RoundTrip = e.network.link(way{e.identity, p.identity}).Delay + e.network.link(way{p.identity, e.identity}).Delay
+		s.RoundTrip = e.network.link(way{e.identity, p.identity}).Delay + e.network.link(way{p.identity, e.identity}).
+			Delay
 		if p.flows() && p.via != p.remote {
 			s.Route, s.Problem = "carried", "it stopped answering"
 		}

@@ -184,7 +184,9 @@ func (s *storm) forge(operator int) func() {
 	// Only the first partial signatures to arrive are looked at, so the forger's must be among them.
 	quickly := func(factor time.Duration) {
 		for _, other := range s.Operators {
-			s.Network.Change(s.Operators[operator], other, func(l *clustertest.Link) { l.Delay = s.Setup.Link.Delay * factor })
+			s.Network.Change(s.Operators[operator], other, func(l *clustertest.Link) {
+				l.Delay = s.Setup.Link.Delay * factor
+			})
 		}
 	}
 	quickly(0)

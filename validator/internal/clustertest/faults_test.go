@@ -49,8 +49,10 @@ func TestFaults(t *testing.T) {
 			t.Parallel()
 			t.Cleanup(func() {
 				if t.Failed() {
-					t.Logf("To bring it back: DVNODE_SEEDS=%d-%[1]d DVNODE_SLOTS=%d DVNODE_FAULT_OPERATORS=%d DVNODE_FAULTS=%q "+
-						"go test ./validator/internal/clustertest -run TestFaults", seed, slots, operators, os.Getenv("DVNODE_FAULTS"))
+					t.Logf("To bring it back: DVNODE_SEEDS=%d-%[1]d DVNODE_SLOTS=%d DVNODE_FAULT_OPERATORS=%d "+
+						"DVNODE_FAULTS=%q "+
+						"go test ./validator/internal/clustertest -run TestFaults",
+						seed, slots, operators, os.Getenv("DVNODE_FAULTS"))
 				}
 			})
 			playSeed(t, seed, int(operators), slots, deck)
@@ -62,12 +64,15 @@ func playSeed(t *testing.T, seed uint64, operators int, slots uint64, deck []epi
 	random := rand.New(rand.NewPCG(seed, 0))
 	healthy := chain.Faults{Builder: random.IntN(3) == 0, Blobs: random.IntN(2)}
 	setup := clustertest.Setup{
-		Seed: seed, Operators: operators, Validators: 24, House: 40, SyncSeats: random.IntN(2), Beacons: 2, Manual: true,
+		Seed: seed, Operators: operators, Validators: 24, House: 40, SyncSeats: random.IntN(2), Beacons: 2,
+		Manual:     true,
 		Mode:       []string{"fast", "fast", "paper"}[random.IntN(3)],
 		GloasEpoch: 1 + random.Uint64N(max(3, slots/32)),
 	}
 	clustertest.Run(t, setup, func(c *clustertest.Cluster) {
-		s := &storm{Cluster: c, random: random, healthy: healthy, excused: map[uint64]bool{}, blobsAtRisk: map[uint64]bool{}}
+		s := &storm{
+			Cluster: c, random: random, healthy: healthy, excused: map[uint64]bool{}, blobsAtRisk: map[uint64]bool{},
+		}
 		defer s.sumUp()
 		for operator, o := range c.Operators {
 			s.setBeacon(operator, chain.Faults{})
@@ -102,8 +107,10 @@ func (s *storm) sumUp() {
 	if s.Failed() {
 		s.Logf("the last faults:\n%s", strings.Join(s.diary[max(0, len(s.diary)-lines):], "\n"))
 	}
-	s.Logf("%s mode, Gloas from epoch %d, builder %t, %d blobs, %d sync seats: %d faults; %d slots judged and %d without "+
-		"a quorum; %d duties done, and %d blocks lost with their blobs", s.Setup.Mode, s.Setup.GloasEpoch, s.healthy.Builder,
+	s.Logf("%s mode, Gloas from epoch %d, builder %t, %d blobs, %d sync seats: %d faults; "+
+		"%d slots judged and %d without "+
+		"a quorum; %d duties done, and %d blocks lost with their blobs",
+		s.Setup.Mode, s.Setup.GloasEpoch, s.healthy.Builder,
 		s.healthy.Blobs, s.Setup.SyncSeats, s.episodes, s.slots, s.noQuorum, s.duties, s.lostBlocks)
 }
 
@@ -194,7 +201,8 @@ func (s *storm) judge(slot uint64) {
 	s.slots++
 	for kind, tally := range report.Tallies() {
 		s.duties += tally.Done
-		switch lost := len(tally.Missed) > 0 || (kind == "block" || kind == "attestation") && *tally.Included < tally.Done; {
+		switch lost := len(tally.Missed) > 0 ||
+			(kind == "block" || kind == "attestation") && *tally.Included < tally.Done; {
 		case !lost:
 		case (kind == "block" || kind == "envelope") && s.healthy.Blobs > 0 && s.blobsAtRisk[slot]:
 			s.note("slot %d lost its %s with the blobs", slot, kind)

@@ -90,7 +90,8 @@ func (d dealer) shareKeys(file *cluster.Cluster) (keys []datadir.Keys) {
 	for _, v := range d.Validators {
 		validator := cluster.Validator{PublicKey: tbls.PublicKey(v.PublicKey)}
 		for i, share := range d.split(new(big.Int).SetBytes(v.Secret.Serialize()), file.Threshold()) {
-			validator.Shares, keys[i].Shares = append(validator.Shares, share.PublicKey()), append(keys[i].Shares, share)
+			validator.Shares, keys[i].Shares = append(validator.Shares, share.PublicKey()),
+				append(keys[i].Shares, share)
 		}
 		file.Validators = append(file.Validators, validator)
 	}

@@ -125,7 +125,8 @@ func (n *Network) find(identity p2p.PublicIdentity) *endpoint {
 
 // direct reports whether two endpoints can hold a connection, which takes both ways.
 func (n *Network) direct(a, b *endpoint) bool {
-	return !a.frozen && !b.frozen && a.config.Cluster == b.config.Cluster && a.peerFor(b) != nil && b.peerFor(a) != nil &&
+	return !a.frozen && !b.frozen && a.config.Cluster == b.config.Cluster && a.peerFor(b) != nil &&
+		b.peerFor(a) != nil &&
 		!n.link(way{a.identity, b.identity}).Cut && !n.link(way{b.identity, a.identity}).Cut
 }
 

@@ -45,7 +45,8 @@ func TestRemoteSigner(t *testing.T) {
 			c.Errorf("%d registrations", report.Registrations)
 		}
 		for _, kind := range []string{
-			"ATTESTATION", "RANDAO_REVEAL", "BLOCK_V2", "AGGREGATION_SLOT", "AGGREGATE_AND_PROOF_V2", "VALIDATOR_REGISTRATION",
+			"ATTESTATION", "RANDAO_REVEAL", "BLOCK_V2", "AGGREGATION_SLOT",
+			"AGGREGATE_AND_PROOF_V2", "VALIDATOR_REGISTRATION",
 			"SYNC_COMMITTEE_MESSAGE", "SYNC_COMMITTEE_SELECTION_PROOF", "SYNC_COMMITTEE_CONTRIBUTION_AND_PROOF",
 		} {
 			if server.Signed()[kind] == 0 {

@@ -62,8 +62,11 @@ func TestNodeRefusesToStartWrongly(t *testing.T) {
 		// Another fork version is known to be wrong at once; another genesis, once the first is pinned.
 		refusesChain := func(config chain.Config) {
 			c.Helper()
-			config.SlotTime, config.Genesis, config.Endpoints, config.House = clustertest.SlotTime, c.Chain.SlotStart(0), 1, 8
-			config.Listen = func(int) (net.Listener, error) { return c.Sockets.Listen(c.Context(), "tcp", "127.77.2.1:1") }
+			config.SlotTime, config.Genesis, config.Endpoints, config.House = clustertest.SlotTime,
+				c.Chain.SlotStart(0), 1, 8
+			config.Listen = func(int) (net.Listener, error) {
+				return c.Sockets.Listen(c.Context(), "tcp", "127.77.2.1:1")
+			}
 			other, err := chain.Start(config)
 			c.Check(err)
 			defer other.Close()

@@ -261,7 +261,10 @@ func TestValidatorAPIPassesOnOnlyWhatAClientNeeds(t *testing.T) {
 			{"POST /eth/v1/beacon/pool/voluntary_exits", "{}", nil, 400, "dvnode exit"},
 			{"GET /eth/v1/validator/attestation_data?slot=18446744073709551615", "", nil, 400, "it is slot 0"},
 			{votes, farVote, nil, 400, "is no duty"},
-			{"POST " + validators, `{"statuses": null, "ids": [` + strings.Repeat(`"",`, 1024) + `""]}`, nil, 413, "1024"},
+			{
+				"POST " + validators, `{"statuses": null, "ids": [` + strings.Repeat(`"",`, 1024) + `""]}`, nil, 413,
+				"1024",
+			},
 			{votes, "[null, {", nil, 400, "malformed"},
 			{votes, "x", []string{"Content-Type", "application/octet-stream"}, 415, "only JSON"},
 			{votes, "[" + strings.Repeat("{},", 1024) + "{}]", nil, 413, "1024 entries"},

@@ -21,7 +21,8 @@ func TestPeerThatBreaksTheConsensusProtocolIsCountedAndNamed(t *testing.T) {
 		payload = protowire.AppendVarint(payload, uint64(duties.Attestation))
 		payload = protowire.AppendTag(payload, consensusField, protowire.BytesType)
 		// Operator 3 proposes in operator 2's name.
-		c.Operators[3].Send(0, protowire.AppendBytes(payload, wire.Append(nil, wire.Message{Kind: wire.Send, Queue: 2})))
+		c.Operators[3].Send(0,
+			protowire.AppendBytes(payload, wire.Append(nil, wire.Message{Kind: wire.Send, Queue: 2})))
 		c.NothingMissed(slot, slot)
 
 		c.Says(c.Operators[0].Log(), `broke the consensus protocol, and its message was dropped" operator=3`)

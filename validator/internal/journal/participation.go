@@ -33,8 +33,8 @@ type exchange struct{ signers, bad []int }
 
 func (p *participation) add(report duties.Report) {
 	if len(report.Signers)+len(report.BadShares) > 0 {
-		kept := p.exchanges[max(0, len(p.exchanges)+1-keptExchanges):]
-		p.exchanges = append(kept, exchange{report.Signers, report.BadShares})
+		p.exchanges = p.exchanges[max(0, len(p.exchanges)+1-keptExchanges):]
+		p.exchanges = append(p.exchanges, exchange{report.Signers, report.BadShares})
 	}
 	if report.Kind == duties.Attestation && report.Outcome == duties.Done {
 		p.attested++

@@ -126,7 +126,8 @@ func TestPageInABrowser(t *testing.T) {
 	later.Chain.Slot += 3
 	later.Blocks = status.Blocks{
 		Latest: []status.Block{
-			{Slot: 99, Operator: new(1), ValueGwei: 45_000_000, BestClaimGwei: 48_000_000, FromBuilder: true}, {Slot: 9},
+			{Slot: 99, Operator: new(1), ValueGwei: 45_000_000, BestClaimGwei: 48_000_000, FromBuilder: true},
+			{Slot: 9},
 		},
 		Demotions: []status.Demotion{{Operator: 2, Slot: 80, Reason: "its block was lost", BlocksLeft: 127}},
 	}

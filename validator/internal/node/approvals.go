@@ -71,7 +71,8 @@ func parseGraffiti(c *cluster.Cluster, entries []string) (map[int]string, error)
 	for _, entry := range entries {
 		key, text, found := strings.Cut(entry, "=")
 		if !found {
-			return nil, fmt.Errorf("--validator-graffiti %.14q is not PUBKEY=TEXT; give the validator's public key, =, and the text", entry)
+			return nil, fmt.Errorf("--validator-graffiti %.14q is not PUBKEY=TEXT; give the validator's public key, "+
+				"=, and the text", entry)
 		}
 		validator, err := find(key)
 		text = strings.TrimSpace(text)

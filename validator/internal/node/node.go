@@ -304,5 +304,7 @@ func splitURLs(entries []string) []string {
 }
 
 func dutiesNetwork(network cluster.Network) duties.Network {
-	return duties.Network{GenesisForkVersion: network.ForkVersion(), GenesisValidatorsRoot: network.GenesisValidatorsRoot()}
+	return duties.Network{
+		GenesisForkVersion: network.ForkVersion(), GenesisValidatorsRoot: network.GenesisValidatorsRoot(),
+	}
 }

@@ -34,7 +34,10 @@ func lonelyConfig(t *testing.T) Config {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return Config{DataDir: created.DataDirs[0], Beacons: []string{"127.0.0.1:1"}, Monitor: "127.0.0.1:0", Links: peering.Links{Listen: []string{"127.0.0.1:0"}}}
+	return Config{
+		DataDir: created.DataDirs[0], Beacons: []string{"127.0.0.1:1"}, Monitor: "127.0.0.1:0",
+		Links: peering.Links{Listen: []string{"127.0.0.1:0"}},
+	}
 }
 
 // started returns a node that runs until the test ends.
@@ -73,7 +76,8 @@ func TestANodeReleasesEverythingWhenItStopsOrFailsToStart(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if err := node.Ready(); err == nil || !strings.Contains(err.Error(), "no quorum") || !strings.Contains(err.Error(), "beacon node") {
+		if err := node.Ready(); err == nil || !strings.Contains(err.Error(), "no quorum") ||
+			!strings.Contains(err.Error(), "beacon node") {
 			t.Errorf("Ready = %v", err)
 		}
 		stop()
@@ -86,13 +90,17 @@ func TestANodeReleasesEverythingWhenItStopsOrFailsToStart(t *testing.T) {
 func TestAFaultyOperatorIsCountedAndNamed(t *testing.T) {
 	node := started(t, lonelyConfig(t))
 	node.receive(2, []byte("\xff not a payload"))
-	observer{node}.DutyEnded(duties.Report{Kind: duties.Attestation, Due: 1, Signers: []int{0, 1, 2, 3}, BadShares: []int{3}})
+	observer{node}.DutyEnded(duties.Report{
+		Kind: duties.Attestation, Due: 1, Signers: []int{0, 1, 2, 3}, BadShares: []int{3},
+	})
 	operators := node.metricsState().Operators
-	if _, listed := operators[1].Refused["bad_auth"]; !listed || operators[1].Refused["bad_payload"] != 0 || operators[2].Refused["bad_payload"] != 1 {
+	if _, listed := operators[1].Refused["bad_auth"]; !listed || operators[1].Refused["bad_payload"] != 0 ||
+		operators[2].Refused["bad_payload"] != 1 {
 		t.Errorf("refusals: %+v", operators)
 	}
 	var text strings.Builder
-	if err := node.status().WriteText(&text, false); err != nil || !strings.Contains(text.String(), "operator 3 (node3) sent wrong signature shares") {
+	if err := node.status().WriteText(&text, false); err != nil ||
+		!strings.Contains(text.String(), "operator 3 (node3) sent wrong signature shares") {
 		t.Errorf("status: %v\n%s", err, &text)
 	}
 	if problem := publicProblem(node.status()); problem != "its beacon node is unreachable" {
@@ -106,7 +114,10 @@ func TestWhatPeersSayStaysText(t *testing.T) {
 		t.Fatal(err)
 	}
 	s := NewStatus(member, []p2p.PeerStatus{
-		{Operator: 1, Up: true, Status: []byte(`{"problem": "a\u001b[2J\nb", "later": 1}`), Refused: map[string]uint64{"bad_auth": 2}},
+		{
+			Operator: 1, Up: true, Status: []byte(`{"problem": "a\u001b[2J\nb", "later": 1}`),
+			Refused: map[string]uint64{"bad_auth": 2},
+		},
 		{Operator: 2, Up: true, Status: []byte("\xff"), RoundTrip: time.Millisecond, ClockOffset: -2 * time.Second},
 		{Operator: 3, Status: []byte(`{"problem": "stale"}`), RoundTrip: time.Millisecond},
 	}, nil)
@@ -129,8 +140,11 @@ func TestWhatTheWatchHoldsBackIsNotMissed(t *testing.T) {
 		succeed(t, os.Remove(filepath.Join(config.DataDir, "doppelganger.json")))
 		config.Peers = []string{"1=127.0.0.1:2", "2=127.0.0.1:3", "3=127.0.0.1:4"}
 		node := started(t, config)
-		observer{node}.DutyEnded(duties.Report{Slot: 1, Kind: duties.Attestation, Outcome: duties.Missed, Due: 2, Lost: 2})
-		if want := `dvnode_duties_total{kind="attestation",outcome="` + outcome + `"} 1`; !strings.Contains(scrape(node), want) {
+		observer{node}.DutyEnded(duties.Report{
+			Slot: 1, Kind: duties.Attestation, Outcome: duties.Missed, Due: 2, Lost: 2,
+		})
+		if want := `dvnode_duties_total{kind="attestation",outcome="` + outcome +
+			`"} 1`; !strings.Contains(scrape(node), want) {
 			t.Errorf("no line %s", want)
 		}
 		s := node.status()
@@ -152,7 +166,8 @@ func TestANodeThatCannotWriteItsSlashingDatabaseSaysSo(t *testing.T) {
 	}
 	s := node.status()
 	if !slices.ContainsFunc(s.Findings, func(f status.Finding) bool {
-		return f.Level == status.Fail && strings.Contains(f.Text, "cannot be written") && strings.Contains(f.Remedy, "disk")
+		return f.Level == status.Fail && strings.Contains(f.Text, "cannot be written") &&
+			strings.Contains(f.Remedy, "disk")
 	}) || !strings.Contains(s.NotReady, "cannot be written") {
 		t.Errorf("verdict %+v", s.Verdict)
 	}
@@ -177,7 +192,8 @@ func TestTheManualListsTheLabelsValues(t *testing.T) {
 	}
 	for _, label := range []string{"kind", "outcome", "path", "reason", "result"} {
 		row := all("\n\\| `"+label+"` (.*)", string(manual))
-		if listed, served := all("`(.*?)`", strings.Join(row, "")), all(label+`="(.*?)"`, metrics); !slices.Equal(listed, served) {
+		if listed, served := all("`(.*?)`", strings.Join(row, "")),
+			all(label+`="(.*?)"`, metrics); !slices.Equal(listed, served) {
 			t.Errorf("the manual gives %s the values %q, and the node %q", label, listed, served)
 		}
 	}
@@ -187,7 +203,8 @@ func TestTheManualListsTheLabelsValues(t *testing.T) {
 }
 
 func TestBeaconsMayStandOnSeveralLines(t *testing.T) {
-	if got := (Config{Beacons: []string{"a:1,\tb:2\r\nc:3\n", "d:4"}}).beaconURLs(); strings.Join(got, " ") != "a:1 b:2 c:3 d:4" {
+	if got := (Config{Beacons: []string{"a:1,\tb:2\r\nc:3\n",
+		"d:4"}}).beaconURLs(); strings.Join(got, " ") != "a:1 b:2 c:3 d:4" {
 		t.Errorf("got %q", got)
 	}
 }

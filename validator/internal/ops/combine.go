@@ -112,7 +112,8 @@ func gather(paths []string) (all holders, err error) {
 		}
 		for _, earlier := range all {
 			if earlier.dir.Identity.Public() == identity.Public() {
-				return all, fmt.Errorf("%s and %s are the same operator's; name each operator's directory once", earlier.dir.Path, path)
+				return all, fmt.Errorf("%s and %s are the same operator's; name each operator's directory once",
+					earlier.dir.Path, path)
 			}
 		}
 		dir, err := datadir.Lock(path)
@@ -126,7 +127,8 @@ func gather(paths []string) (all holders, err error) {
 		}
 		first := all[0].member
 		if h.member.Cluster.Hash != first.Cluster.Hash {
-			return all, fmt.Errorf("%s and %s have different cluster files, so their shares do not combine; name directories of one cluster, from the same reshare", first.Path, path)
+			return all, fmt.Errorf("%s and %s have different cluster files, so their shares do not combine; "+
+				"name directories of one cluster, from the same reshare", first.Path, path)
 		}
 		h.member.Cluster = first.Cluster // one copy in memory
 		if by, _ := h.member.Retired(); by == datadir.Combined {
@@ -136,10 +138,12 @@ func gather(paths []string) (all holders, err error) {
 		}
 	}
 	if len(all) == 0 {
-		return all, errors.New("name the operators' data directories, as in 'dvnode combine --out keys node0 node1 node2'")
+		return all, errors.New("name the operators' data directories, " +
+			"as in 'dvnode combine --out keys node0 node1 node2'")
 	}
 	if c := all[0].member.Cluster; len(all) < c.Threshold() {
-		return all, fmt.Errorf("it takes the shares of %d of the %d operators to rebuild the keys, and these are of %d; add more data directories",
+		return all, fmt.Errorf("it takes the shares of %d of the %d operators to rebuild the keys, "+
+			"and these are of %d; add more data directories",
 			c.Threshold(), len(c.Operators), len(all))
 	}
 	return all, nil
@@ -182,7 +186,8 @@ func (all holders) recoverKeys(ctx context.Context, config CombineConfig) ([]tbl
 			byOperator[h.member.Self] = shares[i][v]
 		}
 		if secrets[v], err = tbls.Recover(byOperator); err != nil || secrets[v].PublicKey() != validators[v].PublicKey {
-			return fmt.Errorf("the shares of validator %s do not give its key; try other operators' directories", validators[v].PublicKey)
+			return fmt.Errorf("the shares of validator %s do not give its key; try other operators' directories",
+				validators[v].PublicKey)
 		}
 		return nil
 	})
@@ -219,14 +224,18 @@ func (all holders) retire() error {
 
 func (all holders) report(config CombineConfig, history slashing.History) {
 	c, console := all[0].member.Cluster, config.Console
-	cli.Printf(console, "Wrote %s to %s, and retired the shares in %d data directories.\n", status.Count(len(c.Validators), "keystore"), config.Out, len(all))
+	cli.Printf(console, "Wrote %s to %s, and retired the shares in %d data directories.\n",
+		status.Count(len(c.Validators), "keystore"), config.Out, len(all))
 	if len(history.Validators) > 0 {
-		cli.Printf(console, "Import %s into the validator client before it first starts.\n", filepath.Join(config.Out, combinedHistoryName))
+		cli.Printf(console, "Import %s into the validator client before it first starts.\n",
+			filepath.Join(config.Out, combinedHistoryName))
 	}
 	if len(all) < len(c.Operators) {
-		cli.Printf(console, "Too few operators are left to sign. Have them stop too, and never restore a backup of the cluster.\n")
+		cli.Printf(console,
+			"Too few operators are left to sign. Have them stop too, and never restore a backup of the cluster.\n")
 	}
 	if slices.ContainsFunc(all, func(h holder) bool { return h.retired }) {
-		cli.Warn(console, "these shares were combined before; if those keystores were ever used, this history lacks what they signed, and only one copy may run")
+		cli.Warn(console, "these shares were combined before; if those keystores were ever used, "+
+			"this history lacks what they signed, and only one copy may run")
 	}
 }

@@ -31,7 +31,10 @@ func succeed(t testing.TB, err error) {
 func TestSplitThenCombineFromEverySubset(t *testing.T) {
 	secret, keys, made := tbls.GenerateKey(), t.TempDir(), filepath.Join(t.TempDir(), "cluster")
 	writeHistory := func(path string, marks slashing.Watermarks) {
-		history := slashing.History{GenesisValidatorsRoot: [32]byte{7}, Validators: map[tbls.PublicKey]slashing.Watermarks{secret.PublicKey(): marks}}
+		history := slashing.History{
+			GenesisValidatorsRoot: [32]byte{7},
+			Validators:            map[tbls.PublicKey]slashing.Watermarks{secret.PublicKey(): marks},
+		}
 		succeed(t, os.WriteFile(path, history.Interchange(), 0o600))
 	}
 	writer, err := keystore.NewWriter("password", keystore.PBKDF2)
@@ -40,7 +43,8 @@ func TestSplitThenCombineFromEverySubset(t *testing.T) {
 	succeed(t, os.WriteFile(filepath.Join(keys, "key.txt"), []byte("password"), 0o600))
 	writeHistory(filepath.Join(keys, "exported.json"), slashing.Watermarks{Proposed: true, Slot: 9})
 	created, err := CreateCluster(t.Context(), ClusterConfig{
-		Terms: Terms{Network: "0x00000001", FeeRecipient: strings.Repeat("1", 40)}, Operators: 4, SplitKeys: keys, Out: made,
+		Terms: Terms{Network: "0x00000001", FeeRecipient: strings.Repeat("1",
+			40)}, Operators: 4, SplitKeys: keys, Out: made,
 	})
 	succeed(t, err)
 	// Operator 2 has signed what the others have not.
@@ -67,7 +71,8 @@ func TestSplitThenCombineFromEverySubset(t *testing.T) {
 				}
 			}
 			if !enough {
-				if _, statErr := os.Stat(config.Out); statErr == nil || err == nil || !strings.Contains(err.Error(), "3 of the 4 operators") {
+				if _, statErr := os.Stat(config.Out); statErr == nil || err == nil ||
+					!strings.Contains(err.Error(), "3 of the 4 operators") {
 					t.Fatalf("got %v", err)
 				}
 				return
@@ -86,7 +91,8 @@ func TestSplitThenCombineFromEverySubset(t *testing.T) {
 			if subset>>2&1 == 1 {
 				want.Attested, want.Source, want.Target = true, 3, 4
 			}
-			if got := history.Validators[secret.PublicKey()]; got != want || history.GenesisValidatorsRoot != [32]byte{7} {
+			if got := history.Validators[secret.PublicKey()]; got != want ||
+				history.GenesisValidatorsRoot != [32]byte{7} {
 				t.Errorf("got history %+v, want %+v", got, want)
 			}
 		})
@@ -127,8 +133,10 @@ func TestDepositDataIsWhatTheContractAndTheChainExpect(t *testing.T) {
 			t.Error("the signature is wrong")
 		}
 		for field, want := range map[string][]byte{
-			"pubkey": key[:], "withdrawal_credentials": credentials, "fork_version": make([]byte, 4), "deposit_message_root": message,
-			"deposit_data_root": hash(hash(hash(key[:]), credentials), hash(amount, hash(hash(signature[:64]), hash(signature[64:])))),
+			"pubkey": key[:], "withdrawal_credentials": credentials, "fork_version": make([]byte, 4),
+			"deposit_message_root": message,
+			"deposit_data_root": hash(hash(hash(key[:]), credentials),
+				hash(amount, hash(hash(signature[:64]), hash(signature[64:])))),
 		} {
 			if got := string(entry[field]); got != fmt.Sprintf(`"%x"`, want) {
 				t.Errorf("%s is %s, want %x", field, got, want)
@@ -147,7 +155,8 @@ func BenchmarkSplit10000(b *testing.B) {
 	succeed(b, err)
 	for i := range 10_000 {
 		secret := tbls.GenerateKey()
-		succeed(b, os.WriteFile(filepath.Join(keys, fmt.Sprint(i, ".json")), writer.Encrypt(secret, secret.PublicKey()), 0o600))
+		succeed(b, os.WriteFile(filepath.Join(keys, fmt.Sprint(i, ".json")), writer.Encrypt(secret, secret.PublicKey()),
+			0o600))
 	}
 	config := ClusterConfig{
 		Terms:     Terms{Network: "hoodi", FeeRecipient: strings.Repeat("1", 40)},

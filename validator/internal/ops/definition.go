@@ -44,9 +44,11 @@ func Identity(config IdentityConfig) (string, error) {
 		return "", err
 	}
 	if len(addresses) == 0 {
-		cli.Warn(config.Console, "without --address the others cannot dial this operator, so it must dial them or use a relay")
+		cli.Warn(config.Console,
+			"without --address the others cannot dial this operator, so it must dial them or use a relay")
 	}
-	cli.Warn(config.Console, fmt.Sprintf("your identity is %s; check that it is listed when the ceremony asks you to confirm", cluster.Fingerprint(identity.Public())))
+	cli.Warn(config.Console, fmt.Sprintf("your identity is %s; "+
+		"check that it is listed when the ceremony asks you to confirm", cluster.Fingerprint(identity.Public())))
 	return record(identity)
 }
 

@@ -20,7 +20,8 @@ func ClearSighting(ctx context.Context, config ApprovalConfig) error {
 		cli.Printf(config.Console, "There is no sighting to clear.\n")
 		return nil
 	}
-	err = config.confirm(ctx, "The watch saw that "+sighting+". Two clients with the same keys get the validators slashed.",
+	err = config.confirm(ctx,
+		"The watch saw that "+sighting+". Two clients with the same keys get the validators slashed.",
 		"Is the other client stopped for good?")
 	if err != nil {
 		return err
@@ -28,6 +29,7 @@ func ClearSighting(ctx context.Context, config ApprovalConfig) error {
 	if err := doppelganger.Clear(config.DataDir); err != nil {
 		return err
 	}
-	cli.Printf(config.Console, "Cleared. The node watches two more whole epochs before it signs. Each operator clears their own node.\n")
+	cli.Printf(config.Console,
+		"Cleared. The node watches two more whole epochs before it signs. Each operator clears their own node.\n")
 	return nil
 }

@@ -56,7 +56,8 @@ func Relay(ctx context.Context, config RelayConfig) error {
 	if err != nil {
 		return err
 	}
-	server.Logger.Info("relay started; each operator passes what it prints to --relay", "operators", len(server.Operators))
+	server.Logger.Info("relay started; each operator passes what it prints to --relay",
+		"operators", len(server.Operators))
 	if len(announce) == 0 {
 		announce = relay.Addresses()
 	}
@@ -92,7 +93,8 @@ func (c RelayConfig) served() (identities []p2p.PublicIdentity, err error) {
 		operators = slices.Concat(file.Operators, operators)
 	}
 	if len(operators) == 0 {
-		return nil, errors.New("a relay serves only operators that it knows; give a copy of cluster.json with --cluster, or before the ceremony, --definition")
+		return nil, errors.New("a relay serves only operators that it knows; " +
+			"give a copy of cluster.json with --cluster, or before the ceremony, --definition")
 	}
 	for _, operator := range operators {
 		if !slices.Contains(identities, operator.Identity) {

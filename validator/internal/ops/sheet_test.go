@@ -86,7 +86,7 @@ func TestSheetThatCouldBeMisreadIsRefused(t *testing.T) {
 		"no row below its header":          "amount\n",
 		"it is a workbook":                 "PK\x03\x04amount",
 		"two columns give the amount":      "amount,deposit\n32,32",
-		`"withdrawl" has addresses`:        "withdrawl,fee_recipient\n@2,@3",
+		`"withdrwal" has addresses`:        "withdrwal,fee_recipient\n@2,@3",
 		"line 1 has an address":            "@2,@3\n" + cleanSheet,
 		"may mean 1024 or a fraction":      "amount;compounding\n1.024;yes",
 		"line 2 has more cells":            "withdrawal,amount\n@1,31,5",

@@ -19,7 +19,8 @@ func WriteStatus(ctx context.Context, out io.Writer, dataDir string, asJSON bool
 		if _, err := datadir.ReadIdentity(dataDir); err != nil {
 			return err
 		}
-		return fmt.Errorf("%w from %s; start it with 'dvnode run', or check the set-up with 'dvnode doctor'", err, dataDir)
+		return fmt.Errorf("%w from %s; start it with 'dvnode run', or check the set-up with 'dvnode doctor'",
+			err, dataDir)
 	} else if err != nil {
 		return err
 	}

@@ -84,12 +84,13 @@ func add(origin *cluster.Origin, text []byte) error {
 		if err != nil {
 			return damaged(fmt.Errorf("in its validator %d of %d, %w", i+1, len(file.Shares), err))
 		}
-		if origin.Holders == nil {
+		switch {
+		case origin.Holders == nil:
 			origin.Holders, origin.Threshold = holders, userfile.Uint(len(holders)-(len(holders)-1)/3)
-		} else if !slices.EqualFunc(origin.Holders, holders, sameOperator) {
+		case !slices.EqualFunc(origin.Holders, holders, sameOperator):
 			return fmt.Errorf("validator %s has other operators, or operator keys, than those before it; "+
 				"move each set of operators as a cluster of its own", validator.PublicKey)
-		} else {
+		default:
 			for h, holder := range holders {
 				origin.Holders[h].Encrypted = append(origin.Holders[h].Encrypted, holder.Encrypted...)
 			}

@@ -156,9 +156,10 @@ func (s *Status) quorumFindings(state State, linked, working int) []Finding {
 		}}
 	case working < s.Cluster.Needed && state != StateWatching: // Nobody is meant to sign during the watch.
 		level, lead := Fail, "duties are at risk"
-		if state == StateDone {
+		switch state {
+		case StateDone:
 			level, lead = Warn, "duties go on, with nothing to spare"
-		} else if state == StateLost {
+		case StateLost:
 			lead = "duties are being missed"
 		}
 		return []Finding{{

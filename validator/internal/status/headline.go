@@ -84,9 +84,10 @@ func (s *Status) weigh() (e evidence) {
 func (s *Status) judge(e evidence, linked, working int) (state State, headline string) {
 	cutOff, lost, done := s.cutOff(), 0, 0
 	for _, operator := range s.Operators {
-		if operator.Sees == StateLost {
+		switch operator.Sees {
+		case StateLost:
 			lost++
-		} else if operator.Sees == StateDone {
+		case StateDone:
 			done++
 		}
 	}

@@ -42,7 +42,8 @@ func Parse[T any](text []byte, want Header, into *T) error {
 	case got.Format != want.Format:
 		return fmt.Errorf("it is a %.40q file, where a %s file is needed", got.Format, want.Format)
 	case got.Version > want.Version:
-		return fmt.Errorf("it has version %d and this dvnode reads version %d; upgrade dvnode", got.Version, want.Version)
+		return fmt.Errorf("it has version %d and this dvnode reads version %d; upgrade dvnode",
+			got.Version, want.Version)
 	case got.Version == 0:
 		err = errors.New("it has no version that dvnode ever wrote")
 	default:

@@ -45,18 +45,23 @@ func Spec(t testing.TB, genesis time.Time, values map[string]any) *eth.Spec {
 }
 
 // FuluBlock encodes an otherwise empty block, as it is proposed.
-func FuluBlock(t testing.TB, spec *eth.Spec, slot phase0.Slot, payee bellatrix.ExecutionAddress, transactions ...bellatrix.Transaction) []byte {
+func FuluBlock(t testing.TB, spec *eth.Spec, slot phase0.Slot, payee bellatrix.ExecutionAddress,
+	transactions ...bellatrix.Transaction,
+) []byte {
 	t.Helper()
-	value, _, err := spec.EncodeFuluProposal(&api.VersionedProposal{Fulu: &apifulu.BlockContents{Block: &electra.BeaconBlock{
-		Slot: slot, ProposerIndex: 7,
-		Body: &electra.BeaconBlockBody{
-			RANDAOReveal:      phase0.BLSSignature{9},
-			ETH1Data:          &phase0.ETH1Data{BlockHash: make([]byte, 32)},
-			SyncAggregate:     &altair.SyncAggregate{SyncCommitteeBits: make([]byte, 64)},
-			ExecutionPayload:  &deneb.ExecutionPayload{FeeRecipient: payee, Transactions: transactions, BaseFeePerGas: new(uint256.Int)},
-			ExecutionRequests: &electra.ExecutionRequests{},
-		},
-	}}})
+	value, _, err := spec.EncodeFuluProposal(
+		&api.VersionedProposal{Fulu: &apifulu.BlockContents{Block: &electra.BeaconBlock{
+			Slot: slot, ProposerIndex: 7,
+			Body: &electra.BeaconBlockBody{
+				RANDAOReveal:  phase0.BLSSignature{9},
+				ETH1Data:      &phase0.ETH1Data{BlockHash: make([]byte, 32)},
+				SyncAggregate: &altair.SyncAggregate{SyncCommitteeBits: make([]byte, 64)},
+				ExecutionPayload: &deneb.ExecutionPayload{
+					FeeRecipient: payee, Transactions: transactions, BaseFeePerGas: new(uint256.Int),
+				},
+				ExecutionRequests: &electra.ExecutionRequests{},
+			},
+		}}})
 	if err != nil {
 		t.Fatal(err)
 	}

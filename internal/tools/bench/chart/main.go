@@ -91,7 +91,8 @@ func draw(lines io.Reader) (string, error) {
 	}
 	svg.WriteString(`<svg xmlns="http://www.w3.org/2000/svg" width="840" height="350" font-family="sans-serif" font-size="13" fill="#1f2328">
 <rect width="840" height="350" rx="6" fill="#fff"/>` + "\n")
-	text(20, 30, ` font-size="16" font-weight="bold"`, fmt.Sprintf("Time to decide, at a one-way delay of %d ms", delay.Milliseconds()))
+	text(20, 30, ` font-size="16" font-weight="bold"`, fmt.Sprintf("Time to decide, at a one-way delay of %d ms",
+		delay.Milliseconds()))
 	bar(590, 17, 14, ours, "dvnode")
 	bar(680, 17, 14, theirs, "Charon's QBFT")
 	for i, p := range panels() {
@@ -113,7 +114,8 @@ func draw(lines io.Reader) (string, error) {
 			bar(x, y+22, longestBar*r.qbft/longest, theirs, fmt.Sprintf("%.0f ms", r.qbft))
 		}
 	}
-	text(20, 335, ` font-size="11" fill="#59636e"`, "The two panels have different scales. QBFT was measured in the same way, on a like machine, at another time.")
+	text(20, 335, ` font-size="11" fill="#59636e"`,
+		"The two panels have different scales. QBFT was measured in the same way, on a like machine, at another time.")
 	return svg.String() + "</svg>\n", nil
 }
 
