@@ -64,7 +64,10 @@ func TestOperatorWhoseDiskIsLostIsBackInTwoCommands(t *testing.T) {
 
 		lost.Kill()
 		c.Until(10.5)
-		c.Says(loseDisk(c, lost, file), "from the other operators and the clock")
+		printed := loseDisk(c, lost, file)
+		if c.Says(printed, "from the other operators and the clock"); strings.Contains(printed, "watches") {
+			c.Errorf("three healthy operators did not vouch for the keys: %s", printed)
+		}
 		logged := len(lost.Log())
 		lost.Config.Doppelganger = true // The keys were split, and the backup tells of no watch.
 		lost.Start()

@@ -2,6 +2,7 @@
 //
 // A node holds all signing until the chain has heard nothing from the validators for two whole
 // epochs, or until so many operators have finished such a watch that a correct one is among them.
+// A restored node needs a threshold of them: a correct operator that a reshare left out has watched too.
 package doppelganger
 
 import (
@@ -166,7 +167,7 @@ func (w *Watch) followPeers() bool {
 		}
 	}
 	switch group := quorum.Group(w.config.Operators); {
-	case watched >= group.OneCorrect():
+	case watched >= group.OneCorrect() && (!w.record.Restored || signing >= group.Quorum()):
 		w.finish(fmt.Sprintf("%d other operators have finished theirs", watched))
 	case signing >= group.Quorum():
 		// They sign without this node, so there is nothing left to protect, and no watch to record.
@@ -246,6 +247,12 @@ func (w *Watch) conclude() {
 			Level: status.Fail, Key: "doppelganger/sighting",
 			Remedy: "Stop the client that still has the original keys, for good. " +
 				"Then run 'dvnode doppelganger clear', and the node watches again.",
+		}
+		if w.record.Restored {
+			o.finding.Remedy = "This node was restored, so ask the other operators who is signing. " +
+				"If there has been a reshare or a combine since the backup, never use these keys. " +
+				"Only if there has been none, and the votes are this cluster's own, " +
+				"restart the node with --doppelganger=false and run 'dvnode doppelganger clear'."
 		}
 	case !w.record.Finished.IsZero():
 		o.State = State{Signing: w.record.Finished, Watched: true}

@@ -57,9 +57,10 @@ func (s *scene) until(epochs float64) {
 func (s *scene) restart(enabled bool) {
 	s.stop()
 	watch, err := New(Config{
-		DataDir: s.dir, Operators: 4, Enabled: enabled, Logger: slog.New(slog.DiscardHandler),
-		Clock: func() *signer.Chain { return &signer.Chain{Genesis: s.genesis, SlotDuration: slot, SlotsPerEpoch: 32} },
-		Peers: func() (peers []State) { s.set(func() { peers = s.peers }); return peers },
+		DataDir: s.dir, Operators: 4, Enabled: enabled, AfterRestore: enabled,
+		Logger: slog.New(slog.DiscardHandler),
+		Clock:  func() *signer.Chain { return &signer.Chain{Genesis: s.genesis, SlotDuration: slot, SlotsPerEpoch: 32} },
+		Peers:  func() (peers []State) { s.set(func() { peers = s.peers }); return peers },
 		Live: func(_ context.Context, asked phase0.Epoch) (live []phase0.ValidatorIndex, err error) {
 			now := phase0.Epoch(time.Since(s.genesis) / epoch)
 			if time.Now().Before(s.genesis) || asked > now || asked+1 < now {
@@ -197,6 +198,50 @@ func TestClusterItselfIsNoSightingToAnOperatorThatHearsOfItLate(t *testing.T) {
 		s.restart(true)
 		s.peersSign(finished, finished)
 		s.want(0.2, "")
+	})
+}
+
+// A faulty operator and one that a reshare left out both say that they have watched.
+func TestOnlyAThresholdOfPeersEndsTheWatchOfARestoredNode(t *testing.T) {
+	play(t, func(s *scene) {
+		if err := Restored(s.dir, false); err != nil {
+			t.Fatal(err)
+		}
+		finished := State{time.Now(), true}
+		s.live[1] = true
+		s.peersSign(finished, finished, State{})
+		s.restart(true)
+		s.want(0.5, "epochs 0 and 1")
+		s.want(1.5, "live elsewhere")
+
+		s.peersSign(finished, finished, finished)
+		s.want(1.6, "")
+		s.peersSign()
+		s.restart(true)
+		s.want(1.7, "")
+	})
+}
+
+// A faulty operator signs but denies it, so the watch sees the cluster's own votes.
+func TestRestoredNodeIsToldTheWayOutOfASightingThatRecurs(t *testing.T) {
+	play(t, func(s *scene) {
+		if err := Restored(s.dir, false); err != nil {
+			t.Fatal(err)
+		}
+		s.live[0], s.live[1] = true, true
+		s.peersSign(State{Signing: time.Now()}, State{Signing: time.Now()}, State{})
+		s.restart(true)
+		s.want(0.1, "live elsewhere")
+		if finding, _ := s.Finding(); !strings.Contains(finding.Remedy, "--doppelganger=false") {
+			t.Errorf("the remedy is: %s", finding.Remedy)
+		}
+		s.restart(false)
+		s.want(0.2, "live elsewhere")
+		if err := Clear(s.dir); err != nil {
+			t.Fatal(err)
+		}
+		s.want(0.3, "")
+		s.want(1.5, "")
 	})
 }
 

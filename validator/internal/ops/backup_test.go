@@ -128,6 +128,20 @@ func TestRestoreBelievesNoSingleOperator(t *testing.T) {
 	if alone.vouch() || !lying.vouch() || len(alone.history().Validators) > 0 {
 		t.Error("one operator was enough, or three were not")
 	}
+	// A faulty one may say the same beside it.
+	if hearing(func(i int, p *p2p.PeerStatus, _ *peering.Heartbeat) { p.Up = i < 2 }).vouch() {
+		t.Error("two operators vouched for the keys")
+	}
+	for reports := 1; reports <= 2; reports++ {
+		err := hearing(func(i int, _ *p2p.PeerStatus, h *peering.Heartbeat) {
+			if i < reports {
+				h.Linked = []int{member.Self}
+			}
+		}).objection()
+		if err == nil || strings.Contains(err.Error(), "--offline") != (reports == 1) {
+			t.Errorf("with %d reports of a link to the old node: %v", reports, err)
+		}
+	}
 	late := hearing(func(_ int, p *p2p.PeerStatus, _ *peering.Heartbeat) { p.ClockOffset = time.Minute })
 	wantError(t, late.objection(), "clock differs")
 }

@@ -152,12 +152,13 @@ func (w witnesses) who(holds func(p2p.PeerStatus, peering.Heartbeat) bool) (name
 func (w witnesses) oneCorrect() int { return quorum.Group(len(w.Cluster.Operators)).OneCorrect() }
 
 // vouch reports whether the cluster is still in force. A reshare or a combine retires a threshold of the
-// operators, so neither has happened if more than the rest are signing.
+// operators, so neither has happened if more than the rest are signing, not counting those who may be lying.
 func (w witnesses) vouch() bool {
 	signing := w.who(func(p p2p.PeerStatus, h peering.Heartbeat) bool {
 		return p.Up && !h.Doppelganger.Signing.IsZero()
 	})
-	return len(signing) > len(w.Cluster.Operators)-w.Cluster.Threshold()
+	group := quorum.Group(len(w.Cluster.Operators))
+	return len(signing)-group.Faults() > group.All()-w.Cluster.Threshold()
 }
 
 func (w witnesses) objection() error {
@@ -168,15 +169,21 @@ func (w witnesses) objection() error {
 	ahead := w.who(func(p p2p.PeerStatus, _ peering.Heartbeat) bool { return p.Up && p.ClockOffset > maxClockError })
 	behind := w.who(func(p p2p.PeerStatus, _ peering.Heartbeat) bool { return p.Up && p.ClockOffset < -maxClockError })
 	switch {
-	case len(linked) > 0:
+	case len(linked) >= w.oneCorrect():
 		return fmt.Errorf("this operator's old node is still linked to %s; stop it for good, and try again in a minute",
 			status.List(linked))
-	case len(moved) >= w.oneCorrect() && !w.vouch():
+	case len(moved) >= w.oneCorrect():
 		return fmt.Errorf("%s have another cluster file, so the backup is from before a reshare; use a later one, "+
 			"or have the others replace this operator with 'dvnode reshare'", status.List(moved))
 	case max(len(ahead), len(behind)) >= w.oneCorrect():
 		return errors.New("this machine's clock differs from the other operators', and the watermarks go by it; " +
 			"set it right, and try again")
+	case len(linked) > 0:
+		// The report may be a lie. But if it is true, the two copies and one faulty operator can get the
+		// validators slashed, so only a person may overrule it. It comes last: --offline skips the checks above.
+		return fmt.Errorf("this operator's old node is said to be still linked to %s; stop it for good, and try "+
+			"again in a minute; if you are certain that it cannot be running, the report is false, and --offline "+
+			"restores without asking anyone", status.List(linked))
 	}
 	return nil
 }
@@ -232,7 +239,7 @@ func (w witnesses) outlook() string {
 	text += " It signs no block or attestation until this epoch has ended."
 	if !w.vouch() {
 		text += "\nToo few operators could say that these keys are still in force, so the node first watches the " +
-			"chain for their use elsewhere, for two epochs or until it finds the others signing."
+			"chain for their use elsewhere, for two epochs or until it finds a threshold of the others signing."
 	}
 	return text
 }
