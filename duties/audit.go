@@ -6,6 +6,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties/internal/inclusion"
+	"github.com/alea-dv/dvnode/duties/internal/schedule"
 )
 
 // Audit is what the chain shows of the attestations, or the block, that were due in one slot,
@@ -26,7 +27,11 @@ type Gap struct{ First, Last phase0.Slot }
 func (e *Engine) reportInclusion(ctx context.Context, slot phase0.Slot) {
 	ctx, cancel := context.WithDeadline(ctx, e.beacons.Spec().Start(slot+3))
 	defer cancel()
-	results, signed := e.inclusion.Check(ctx, e.schedule.Validators())
+	var validators []schedule.Validator
+	if e.schedule.LookedUp() {
+		validators = e.schedule.Validators()
+	}
+	results, signed := e.inclusion.Check(ctx, validators)
 	kind := func(duty inclusion.Duty) Kind {
 		if duty.IsBlock {
 			return Block

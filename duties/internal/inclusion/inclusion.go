@@ -60,16 +60,19 @@ type Tracker struct {
 	gaps    []Gap
 
 	// Only Check uses the rest. Duties have been fetched for the slots before votes and blocks.
-	begun         bool
-	votes, blocks phase0.Slot
-	watches       []*watch
-	headers       map[phase0.Root]beacon.Header
+	begun                bool
+	first, votes, blocks phase0.Slot
+	watches              []*watch
+	headers              map[phase0.Root]beacon.Header
+	// What the fetched duties rest on: who was known to be activated, and the latest epoch's proposers.
+	activated roster
+	proposers map[phase0.Slot]phase0.ValidatorIndex
 }
 
 // New returns a Tracker that begins with the present slot.
 func New(beacons *beacon.Pool) *Tracker {
 	return &Tracker{
-		beacons: beacons, started: time.Now(),
+		beacons: beacons, started: time.Now(), activated: roster{},
 		signed: map[Duty][]phase0.ValidatorIndex{}, headers: map[phase0.Root]beacon.Header{},
 	}
 }
@@ -124,7 +127,8 @@ func (t *Tracker) addGap(gap Gap) {
 	t.gaps = t.gaps[max(0, len(t.gaps)-keptGaps):]
 }
 
-// Check reads the new blocks, and returns what has changed for these validators.
+// Check reads the new blocks, and returns what has changed for these validators, which are nil until
+// they have been looked up.
 func (t *Tracker) Check(ctx context.Context, validators []schedule.Validator) (results []Result, signed []Signed) {
 	spec := t.beacons.Spec()
 	now := spec.CurrentSlot()
