@@ -8,7 +8,6 @@ import (
 	"io"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"unicode"
 )
@@ -160,17 +159,15 @@ var (
 )
 
 // Decimal rewrites a cell that begins with a number to have a decimal point and no grouping. It refuses
-// one like 1,024, unless that is more than most if the mark is taken for a group's.
-func Decimal(cell string, most int) (string, error) {
+// one like 1,024, whose mark may be either.
+func Decimal(cell string) (string, error) {
 	cell = grouped.ReplaceAllStringFunc(cell, func(number string) string {
 		return strings.Join(strings.FieldsFunc(number, func(r rune) bool { return !unicode.IsDigit(r) }), "")
 	})
 	cell = separated.ReplaceAllString(cell, "$1$2$3$4$5")
 	if parts := ambiguous.FindStringSubmatch(cell); parts != nil {
-		if whole, _ := strconv.Atoi(parts[1] + parts[2]); whole <= most {
-			return "", fmt.Errorf("%.40q may mean %d or a fraction; write it as %[2]d or as %s.%s0",
-				cell, whole, parts[1], parts[2])
-		}
+		return "", fmt.Errorf("%.40q may mean %s or a fraction; write it as %[2]s or as %s.%s0",
+			cell, parts[1]+parts[2], parts[1], parts[2])
 	}
 	return strings.NewReplacer(",", ".", "\u00a0", " ").Replace(cell), nil
 }

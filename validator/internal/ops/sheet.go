@@ -242,12 +242,11 @@ func (s *sheet) parseAmount(cell string) (userfile.Uint, error) {
 		}
 		return userfile.Uint(gwei), nil
 	}
-	coin := s.network.Coin()
-	plain, err := userfile.Decimal(cell, int(cluster.MaxDeposit/coin.Gwei))
+	plain, err := userfile.Decimal(cell)
 	if err != nil {
 		return 0, err
 	}
-	return coin.Parse(plain)
+	return s.network.Coin().Parse(plain)
 }
 
 // credentialsCell is a type, which a spreadsheet may have made a number, or whole withdrawal credentials.

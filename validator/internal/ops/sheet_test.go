@@ -70,7 +70,7 @@ func TestSheetAsSpreadsheetsSaveIt(t *testing.T) {
 			t.Errorf("%s: got %s, %v\n%s", name, got, err, notes)
 		}
 	}
-	got, _, err := readSheet(t, "gnosis", "withdrawal,amount,compounding\n@1\n@1,1.500,y", Deposit{})
+	got, _, err := readSheet(t, "gnosis", "withdrawal,amount,compounding\n@1\n@1,1.50,y", Deposit{})
 	if want := addresses.Replace("[{@1 false 32000000000} {@1 true 48000000000}] []"); err != nil || got != want {
 		t.Errorf("on Gnosis: got %s, %v", got, err)
 	}
@@ -89,6 +89,7 @@ func TestSheetThatCouldBeMisreadIsRefused(t *testing.T) {
 		`"withdrwal" has addresses`:        "withdrwal,fee_recipient\n@2,@3",
 		"line 1 has an address":            "@2,@3\n" + cleanSheet,
 		"may mean 1024 or a fraction":      "amount;compounding\n1.024;yes",
+		"may mean 3200 or a fraction":      "amount;compounding\n3,200;yes",
 		"line 2 has more cells":            "withdrawal,amount\n@1,31,5",
 		"line 2 has a stray or unclosed":   "amount,name\n32,\"a\n32,b\n",
 		"line 3: it looks like a total":    "name,amount\nalice,16\nTotal,16",
