@@ -3,7 +3,6 @@ package charon
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -80,7 +79,10 @@ func parseLock(text []byte) (*Lock, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(file.checkCounts(), file.checkHashes(version)); err != nil {
+	if err := file.checkCounts(); err != nil {
+		return nil, damaged(err)
+	}
+	if err := file.checkHashes(version); err != nil {
 		return nil, damaged(err)
 	}
 	lock, err := file.verify(version)

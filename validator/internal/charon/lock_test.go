@@ -76,6 +76,20 @@ func TestForgedLocksAreRefused(t *testing.T) {
 	}
 }
 
+func TestWrongCountsAreRefusedBeforeHashing(t *testing.T) {
+	m := newMade(newestVersion)
+	m.Validators = make([]validator, 200)
+	text := m.text()
+	decoding := testing.AllocsPerRun(1, func() { _ = userfile.Unmarshal(text, new(lockFile)) })
+	all := testing.AllocsPerRun(1, func() {
+		_, err := parseLock(text)
+		refused(t, err, "it lists 200 validators")
+	})
+	if extra := int(all - decoding); extra >= len(m.Validators) {
+		t.Errorf("the refusal took %d allocations after decoding", extra)
+	}
+}
+
 // checkChanges changes each stride'th byte of a lock. It must be refused, or mean the same.
 func checkChanges(t *testing.T, text []byte, stride int) {
 	t.Helper()
