@@ -340,6 +340,25 @@ func TestTakingNoPartIsNoMiss(t *testing.T) {
 	})
 }
 
+func TestWithoutABlockNoPayloadAttestationIsMissed(t *testing.T) {
+	t.Parallel()
+	clustertest.Run(t, clustertest.Setup{Preset: chain.Minimal, Validators: 16, House: 1, GloasEpoch: 1, FirstSlot: 7},
+		func(c *clustertest.Cluster) {
+			c.Until(9.9)
+			thaw, thawOther := c.Operators[1].Freeze(), c.Operators[3].Freeze()
+			c.Until(11.2)
+			thaw()
+			thawOther()
+			c.Until(14.9)
+			for _, o := range c.Operators {
+				p := pageOf(c, o)
+				if len(p.duties("payload_attestation", 13, 13)) == 0 || len(p.duties("payload_attestation", 10, 10)) > 0 {
+					c.Errorf("%s shows %+v from slot 10 on", o, p.duties("payload_attestation", 10, 13))
+				}
+			}
+		})
+}
+
 func TestWhatWasDoneJustBeforeAllRestartIsNoMiss(t *testing.T) {
 	t.Parallel()
 	setup := shortEpochs

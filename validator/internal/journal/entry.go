@@ -6,6 +6,7 @@ import (
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
 	"github.com/alea-dv/dvnode/duties"
+	"github.com/alea-dv/dvnode/internal/bft/quorum"
 	"github.com/alea-dv/dvnode/validator/internal/status"
 )
 
@@ -81,6 +82,21 @@ func (e *entry) hear(s *status.Status) {
 	}
 	// The rest are too few to have done it alone, and those still trying have had a whole slot more.
 	e.failed = e.failed || len(s.Operators)-failures < s.Cluster.Needed && (undecided == 0 || now > e.reported+1)
+}
+
+// wasNotDue reports whether f+1 others found no block to attest to. An operator whose beacon node was
+// silent cannot know that by itself.
+func (e *entry) wasNotDue(s *status.Status) bool {
+	if e.kind != duties.PayloadAttestation || e.sent() {
+		return false
+	}
+	witnesses := 0
+	for _, peer := range s.Operators {
+		if slices.Contains(peer.Outcomes.Blockless, uint64(e.slot)) {
+			witnesses++
+		}
+	}
+	return witnesses >= quorum.Group(len(s.Operators)).OneCorrect()
 }
 
 // duty judges the entry.

@@ -34,6 +34,7 @@ type Journal struct {
 	part      participation
 	unwritten []duties.Report
 	blocks    []status.Block
+	blockless []uint64
 	// troubles has why this node was not ready in recent slots, and early why it was not before it knew the chain.
 	troubles   map[phase0.Slot]string
 	early      string
@@ -80,6 +81,13 @@ func (j *Journal) DutyEnded(report duties.Report) {
 	}
 }
 
+// NoBlock notes that a slot's payload attestation fell away, since the slot had no block.
+func (j *Journal) NoBlock(slot phase0.Slot) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.blockless = append(j.blockless[max(0, len(j.blockless)+1-toldSlots):], uint64(slot))
+}
+
 // Audited takes the chain's account of a duty, and returns the cause if some validator missed it.
 func (j *Journal) Audited(audit duties.Audit) (cause string) {
 	j.mu.Lock()
@@ -123,6 +131,9 @@ func (j *Journal) Update(s *status.Status) (settled []status.Duty) {
 		old := e.slot+status.KeptSlots <= now
 		if e.counted && e.final {
 			return old
+		}
+		if !e.counted && e.wasNotDue(s) {
+			return true
 		}
 		e.witnessed = !s.Chain.Start(uint64(e.slot)).Before(s.Started)
 		if e.report == nil && e.trouble == "" {
@@ -179,6 +190,7 @@ func (j *Journal) explainSilence(e *entry) string {
 func (j *Journal) Outcomes() (o status.Outcomes) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	o.Blockless = slices.Clone(j.blockless)
 	for _, e := range slices.Backward(j.entries) {
 		if e.report == nil {
 			continue

@@ -15,6 +15,9 @@ import (
 type observer struct{ *Node }
 
 func (o observer) DutyEnded(report duties.Report) {
+	if report.Outcome == duties.Skipped && report.Kind == duties.PayloadAttestation {
+		o.journal.NoBlock(report.Slot)
+	}
 	slotStart := time.Now().Add(-report.Finished)
 	if report.Outcome == duties.Missed && o.doppelganger.WatchedSince(slotStart) { // It was held back on purpose.
 		report.Outcome, report.Due, report.Lost, report.Cause = duties.Skipped, 0, 0, ""

@@ -86,6 +86,8 @@ type Outcomes struct {
 	// Published has the duties that its beacon nodes took, and Failed those that ended otherwise.
 	Published []uint16 `json:"published"`
 	Failed    []uint16 `json:"failed"`
+	// Blockless has the latest slots in which no payload attestation was due, for want of a block.
+	Blockless []uint64 `json:"blockless,omitempty"`
 }
 
 // Of returns what the operator says of one duty.
