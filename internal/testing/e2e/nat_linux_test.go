@@ -6,13 +6,15 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/alea-dv/dvnode/internal/tools/chain"
 )
@@ -131,19 +133,22 @@ type namespace struct {
 func newNamespace(r *run) *namespace {
 	ns := &namespace{run: r, work: make(chan func()), gone: make(chan struct{})}
 	ready, ctx := make(chan error), r.ctx
-	var serve func()
-	serve = func() {
-		runtime.LockOSThread()                    // for good, so that the thread ends with this goroutine
-		if syscall.Gettid() == syscall.Getpid() { // the main thread never ends, so take another
-			defer runtime.UnlockOSThread()
-			var other sync.WaitGroup
-			other.Go(serve)
-			other.Wait()
-			return
-		}
+	go func() {
 		defer close(ns.gone)
+		runtime.LockOSThread()
+		outside, err := os.Open("/proc/thread-self/ns/net")
+		if err == nil {
+			defer outside.Close()
+			// The thread must not end, which would kill every process that another test has started from it.
+			defer func() {
+				if unix.Setns(int(outside.Fd()), unix.CLONE_NEWNET) == nil {
+					runtime.UnlockOSThread()
+				}
+			}()
+			err = syscall.Unshare(syscall.CLONE_NEWNET)
+		}
 		ns.thread = syscall.Gettid()
-		for ready <- syscall.Unshare(syscall.CLONE_NEWNET); ; {
+		for ready <- err; err == nil; {
 			select {
 			case f := <-ns.work:
 				f()
@@ -151,8 +156,7 @@ func newNamespace(r *run) *namespace {
 				return
 			}
 		}
-	}
-	go serve()
+	}()
 	check(r, <-ready)
 	ns.sh("ip link set lo up")
 	return ns
