@@ -167,8 +167,8 @@ func TestFalseClaimIsFoundOutInALocalAndInABuildersBlock(t *testing.T) {
 		c.Operators[0].Config.Builder = false
 		c.Operators[0].Restart()
 		c.Play(2)
-		if r := allBlocks(c, 2); r.Blinded == 0 {
-			c.Error("three operators took no builder's block")
+		if r := allBlocks(c, 2); r.Blinded > 0 {
+			c.Error("they took a blinded block, which one more fault would have cost them")
 		}
 		c.Operators[1].AwaitStatus("and off at operator 0 (node0)")
 		c.Operators[3].Kill()
