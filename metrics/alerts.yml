@@ -54,7 +54,7 @@ groups:
         expr: increase(dvnode_operator_bad_shares_total[30m]) > 0
         labels: {severity: critical}
         annotations:
-          summary: "Operator {{ $labels.operator }} sends wrong signature shares"
+          summary: "Operator {{ $labels.operator }} sends wrong partial signatures"
           action: "Have its operator run dvnode doctor. If its keys are in order, treat that machine as compromised and reshare without it."
 
       - alert: DvnodeNotReady

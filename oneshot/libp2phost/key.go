@@ -29,7 +29,8 @@ func (c Cluster) MakeKey(ctx context.Context) (*tbls.ConsensusKey, error) {
 	stopped := links.start(running, r.receive)
 	defer func() {
 		// The others need the last word, whether it lets them finish or shows them the fault.
-		lingering, cancel := context.WithTimeout(ctx, stallTime)
+		// One that has finished may have hung up without a receipt, so the wait is short.
+		lingering, cancel := context.WithTimeout(ctx, maxRetry)
 		defer cancel()
 		links.flush(lingering)
 		stop()

@@ -100,7 +100,7 @@ func TestAFaultyOperatorIsCountedAndNamed(t *testing.T) {
 	}
 	var text strings.Builder
 	if err := node.status().WriteText(&text, false); err != nil ||
-		!strings.Contains(text.String(), "operator 3 (node3) sent wrong signature shares") {
+		!strings.Contains(text.String(), "operator 3 (node3) sent wrong partial signatures") {
 		t.Errorf("status: %v\n%s", err, &text)
 	}
 	if problem := publicProblem(node.status()); problem != "its beacon node is unreachable" {

@@ -229,7 +229,7 @@ func (s *Status) peerFindings() []Finding {
 			findings = append(findings, Finding{Warn, key, peer.String() + " " + text, remedy})
 		}
 		if peer.BadShares > 0 {
-			add("shares", "sent wrong signature shares, which were left out",
+			add("shares", "sent wrong partial signatures, which were left out",
 				"Its operator should run dvnode doctor. If its keys are in order, "+
 					"treat that machine as compromised, and reshare without it.")
 		}

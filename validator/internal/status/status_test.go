@@ -90,7 +90,7 @@ func TestDiagnoseNamesTheTrueCause(t *testing.T) {
 			Warn, 1, "", []string{"operator 1 is 2.0 s ahead of this machine's"}},
 		"clocks a little apart": {func(s *Status) { clocks(s, 0, 0.2, -0.2, 0.1) }, OK, 1, "", nil},
 		"bad shares": {func(s *Status) { s.Operators[3].BadShares = 1 },
-			Warn, 1, "", []string{"operator 3 sent wrong signature shares"}},
+			Warn, 1, "", []string{"operator 3 sent wrong partial signatures"}},
 		"slashed": {func(s *Status) { s.Validators.ByStatus["active_slashed"] = 1 },
 			Fail, 1, "", []string{"slashed 1 validator"}},
 		"no deposits": {func(s *Status) { s.Validators.ByStatus = map[string]int{"unknown": 2} },
