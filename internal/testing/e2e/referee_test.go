@@ -26,12 +26,11 @@ func allDoneBut(report *chain.Report, others ...string) bool {
 func TestEveryMessageIsAccepted(t *testing.T) {
 	inParallel(t)
 	const fork = 16
+	// After the exit, the referee still needs a validator for each of an epoch's eight slots.
 	s := setup{
-		Referee: os.Getenv("DVNODE_REFEREE") != "", Validators: 6, House: 2, GloasEpoch: fork / 8,
-		Edit:   func(c *chain.Config) { c.SyncSeats = new(2) },
-		Create: []string{"--auth", "bls", "--mode", "paper"}, Flags: []string{
-			"--builder", "--graffiti", "from the flag",
-		},
+		Referee: os.Getenv("DVNODE_REFEREE") != "", Validators: 7, House: 2, GloasEpoch: fork / 8,
+		Edit:  func(c *chain.Config) { c.SyncSeats = new(2) },
+		Flags: []string{"--builder", "--graffiti", "from the flag"},
 	}
 	play(t, s, func(r *run) {
 		r.FaultAll(chain.Faults{Builder: true, Blobs: 1})
