@@ -69,7 +69,9 @@ func (s *Status) weigh() (e evidence) {
 				lasts = 2 * s.Chain.SlotsPerEpoch
 			}
 			// What was lost for want of operators says nothing of the present once they are back.
-			over := slot.Slot <= s.Record.Recovered && s.Record.Recovered < now
+			// That includes a start, which can find misses that are some slots old.
+			back := s.Record.Recovered
+			over := slot.Slot <= back && back < now || slot.Slot+2 < back
 			if duty.Missed*failingShare > duty.Due && slot.Slot+lasts >= now && !over {
 				e.failing = append(e.failing, miss{duty, slot.Slot, slot.Time})
 			}

@@ -258,3 +258,13 @@ func TestTheManualListsEveryField(t *testing.T) {
 	}
 	check("top", reflect.TypeFor[Status]())
 }
+
+func TestOldMissThatAStartFindsIsNotThePresent(t *testing.T) {
+	for slot, present := range map[uint64]bool{95: false, 97: false, 98: true} {
+		s := cluster(4)
+		s.Slots, s.Record.Recovered = []Slot{slotWith(slot, "block", Missed)}, s.Chain.Slot
+		if failing := s.weigh().failing; len(failing) > 0 != present {
+			t.Errorf("a miss in slot %d, at a start in slot 100: %+v", slot, failing)
+		}
+	}
+}
