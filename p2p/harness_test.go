@@ -3,6 +3,7 @@ package p2p
 import (
 	"bytes"
 	"context"
+	"flag"
 	"log/slog"
 	"net"
 	"os"
@@ -18,6 +19,7 @@ import (
 
 func TestMain(m *testing.M) {
 	QuietLibraries()
+	_ = flag.Set("test.parallel", "6") // These tests mostly wait. The command line still has the last word.
 	goleak.VerifyTestMain(m)
 }
 

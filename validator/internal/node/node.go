@@ -201,7 +201,7 @@ func (n *Node) run(ctx context.Context) error {
 	tasks.Go(func() error { return n.engine.Run(running) })
 	tasks.Go(func() error { return n.monitor.Serve(n.status, n.metrics.Handler(), log) })
 	tasks.Go(func() error { n.watch(running); return nil })
-	tasks.Go(func() error { n.approvals.Run(running, peering.Gossip{Network: n.network}, n.engine); return nil })
+	tasks.Go(func() error { n.approvals.Run(running, &peering.Gossip{Network: n.network}, n.engine); return nil })
 	tasks.Go(func() error { n.doppelganger.Run(running); return nil })
 	tasks.Go(func() error { n.checkRemote(running); return nil })
 	err = tasks.Wait()

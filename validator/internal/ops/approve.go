@@ -178,7 +178,7 @@ func (s *store) swap(ctx context.Context, mustLeave func() bool) (reached []int,
 	began := time.Now()
 	visiting, cancel := context.WithTimeout(ctx, longestVisit)
 	defer cancel()
-	return visitor.Swap(visiting, peering.Gossip{Network: network}, mustLeave, func() bool {
+	return visitor.Swap(visiting, &peering.Gossip{Network: network}, mustLeave, func() bool {
 		return time.Since(began) > shortestVisit &&
 			!slices.ContainsFunc(network.Peers(), func(p p2p.PeerStatus) bool { return p.Problem == "" })
 	})

@@ -1,7 +1,9 @@
 package peering
 
 import (
+	"bytes"
 	"encoding/json"
+	"sync"
 
 	"github.com/attestantio/go-eth2-client/spec/phase0"
 
@@ -51,16 +53,36 @@ func HeartbeatOf(peer p2p.PeerStatus) Heartbeat {
 }
 
 // Gossip is the network as approvals use it.
-type Gossip struct{ Network }
+type Gossip struct {
+	Network
+
+	mu sync.Mutex
+	// read has each peer's last heartbeat, which is asked for many times before it changes.
+	read map[int]readHeartbeat
+}
+
+type readHeartbeat struct {
+	encoded []byte
+	digest  approval.Digest
+}
 
 // Linked returns the operators that are linked now.
-func (g Gossip) Linked() (linked []approval.Peer) {
+func (g *Gossip) Linked() (linked []approval.Peer) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.read == nil {
+		g.read = map[int]readHeartbeat{}
+	}
 	for _, peer := range g.Peers() {
-		if peer.Up {
+		if !peer.Up {
+			continue
+		}
+		if !bytes.Equal(g.read[peer.Operator].encoded, peer.Status) {
 			h := HeartbeatOf(peer)
 			digest := approval.Digest{Legacy: h.Approvals, Endorsed: h.Endorsed}
-			linked = append(linked, approval.Peer{Operator: peer.Operator, Digest: digest})
+			g.read[peer.Operator] = readHeartbeat{peer.Status, digest}
 		}
+		linked = append(linked, approval.Peer{Operator: peer.Operator, Digest: g.read[peer.Operator].digest})
 	}
 	return linked
 }
