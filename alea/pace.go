@@ -18,6 +18,9 @@ const (
 // batchWork is about how long a replica computes on one full batch.
 const batchWork = 1500 * time.Microsecond
 
+// minDeep is twice the usual MaxUndelivered. Less than that gains too little.
+const minDeep = 8
+
 // pace is when to broadcast and to vote: the paper's pipelining prediction. Safety depends on none of it.
 type pace struct {
 	now, wake time.Time
@@ -83,14 +86,19 @@ func (p *pace) timeRoundTrip(took time.Duration) {
 	p.roundTrip = took
 }
 
-// mostUndelivered is how many own batches keep the replicas busy while messages are on their way. More would
-// only wait.
+// wanted is how many batches of each replica would keep all busy while messages are on their way.
+func (r *Replica) wanted() int {
+	return min(r.config.passes(), int(r.roundTrip/batchWork)/r.config.Replicas)
+}
+
+// deep reports whether the network is so slow that the later passes are worth their split votes.
+func (r *Replica) deep() bool { return r.wanted() >= minDeep }
+
 func (r *Replica) mostUndelivered() uint64 {
-	most := r.config.MaxUndelivered
-	if r.config.flexible {
-		most = max(most, min(r.config.passes(), int(r.roundTrip/batchWork)/r.config.Replicas))
+	if r.config.flexible && r.deep() {
+		return uint64(r.wanted())
 	}
-	return uint64(most)
+	return uint64(r.config.MaxUndelivered)
 }
 
 // roundsPerBroadcast is how many rounds are expected to pass during one broadcast.
@@ -168,16 +176,20 @@ func (p *policy) Verify(slot agreement.Slot) bool {
 		p.timeRoundTrip(p.now.Sub(begun))
 	}
 	p.timeBroadcast(slot)
-	return slot.Queue == p.config.Self || slot.Sequence <= p.loop.Head(slot.Queue).Sequence+uint64(p.config.passes())
+	depth := uint64(1)
+	if (*Replica)(p).deep() {
+		depth = uint64(p.config.passes())
+	}
+	return slot.Queue == p.config.Self || slot.Sequence <= p.loop.Head(slot.Queue).Sequence+depth
 }
 
 // Reject votes 0 only to get to a head that is there, so an idle cluster sends nothing.
 func (p *policy) Reject(round uint64, leader int) bool {
 	if round >= p.loop.Round()+uint64(p.group) {
 		// In later passes only an idle or dead queue is skipped. Votes on a busy one would split, and take long.
-		return p.loop.Peek(p.loop.Head(leader)) == nil && p.loop.PresentAfter(round)
+		return (*Replica)(p).deep() && p.loop.Peek(p.loop.Head(leader)) == nil && p.loop.PresentAfter(round)
 	}
-	if !(*Replica)(p).presentFrom(round+1) && !p.loop.PresentAfter(round) {
+	if r := (*Replica)(p); !r.presentFrom(round+1) && (!r.deep() || !p.loop.PresentAfter(round)) {
 		return false
 	}
 	begun, inProgress := p.begun[p.loop.Head(leader)]
